@@ -1,0 +1,1 @@
+"""One node: routing and forwarding as state machines without I/O, and the thin shells around them."""

@@ -1,0 +1,194 @@
+"""The agent process: one or more nodes on one MQTT connection. It makes no routing decision."""
+
+import asyncio
+import logging
+import math
+import random
+import sys
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from pdtn_agent.emulated.commands import EMULATOR, Call, Letter, Return, Rewrite, Step
+from pdtn_agent.emulated.participant import Participant
+from pdtn_agent.emulated.weather import Weather
+from pdtn_agent.mqtt import BrokerAddress, Connection
+from pdtn_agent.node import Node
+from pdtn_agent.routing.messages import RoutingMessage, Status
+from pdtn_agent.settings import NodeSettings
+from pdtn_agent.soundness import UnsoundError
+from pdtn_agent.store import Store
+from pdtn_agent.topics import Topics, file_names
+from pdtn_agent.wire import Body
+
+_log = logging.getLogger(__name__)
+MOST_PAYLOAD_BYTES = 32_000_000
+# Routing work waits until messages pause for this long, so that one update serves many adverts.
+_PAUSE_S = 0.001
+_LONGEST_GATHERING_S = 0.25
+
+
+class HostSettings(Struct, frozen=True, kw_only=True):
+    format: int = 1
+    run: str
+    broker: BrokerAddress
+    nodes: list[NodeSettings]
+    store_folder: str | None = None
+    weather: Weather = Weather()
+    seed: int = 0
+
+
+@dataclass
+class _Guest:
+    participant: Participant
+    waiting: Call | None = None
+    answered: Return | None = None
+    written: dict[tuple[str, int], Letter] = field(default_factory=dict)
+    deadline: float = math.inf
+
+
+class Host:
+    def __init__(self, settings: HostSettings) -> None:
+        self._settings = settings
+        self._guests: dict[str, _Guest] = {}
+        self._listeners: dict[str, list[str]] = {}
+        stores = file_names([node.name for node in settings.nodes])
+        for each in settings.nodes:
+            store = Store(Path(settings.store_folder, f"{stores[each.name]}.db")) if settings.store_folder else None
+            node = Node(each, store, store.next_incarnation() if store else 1)
+            self._guests[node.name] = _Guest(Participant(node, MOST_PAYLOAD_BYTES))
+            for neighbour in node.router.neighbours.by_name if node.order else ():
+                self._listeners.setdefault(neighbour, []).append(node.name)
+            _log.info("node %r starts with %d links, incarnation %d", node.name, len(each.links), node.incarnation)
+        topics = Topics(settings.run)
+        filters = [topics.inbox(name) for name in self._guests] + [
+            topics.between(each, None) for each in self._listeners
+        ]
+        self.connection = Connection(settings.broker, settings.run, filters, self._on_message)
+        self._draws = random.Random(f"{settings.seed} {list(self._guests)}")
+        self._inbox: list[tuple[str, str, int, RoutingMessage]] = []
+        self._to_flush: set[str] = set()
+        self._to_serve: set[str] = set()
+        self._has_work = asyncio.Event()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.connection.run())
+            await self.connection.is_up.wait()
+            for name in self._guests:
+                self._send(name, EMULATOR, Return(0, self._guests[name].participant.idle()))
+            while True:
+                await self._wait_for_work()
+                await self._route()
+                self._serve()
+
+    def _send(self, sender: str, receiver: str | None, body: Body) -> int:
+        return self.connection.send(sender, receiver, self._guests[sender].participant.node.incarnation, body)
+
+    def _on_message(self, sender: str, receiver: str | None, incarnation: int, body: Body) -> None:
+        if isinstance(body, RoutingMessage):
+            for name in self._listeners.get(sender, ()) if receiver is None else [receiver]:
+                if name in self._guests and sender not in self._guests[name].participant.deaf_to:
+                    self._guests[name].participant.node.check(body)
+                    self._through_weather((name, sender, incarnation, body))
+            return
+        if receiver not in self._guests or (sender == EMULATOR) == isinstance(body, Letter):
+            raise UnsoundError(f"{type(body).__name__} from the wrong sender or to the wrong receiver")
+        guest = self._guests[receiver]
+        if isinstance(body, Letter):
+            for message in body.messages:
+                if isinstance(message, Status):
+                    guest.participant.node.check(message)
+            guest.participant.mailbox[sender, body.beat] = incarnation, body
+        elif isinstance(body, Rewrite) and (body.peer, body.beat) in guest.written:
+            self._send(receiver, body.peer, guest.written[body.peer, body.beat])
+        elif isinstance(body, Call) and guest.answered and body.serial <= guest.answered.serial:
+            self._send(receiver, EMULATOR, guest.answered)
+        elif isinstance(body, Call):
+            if guest.waiting and guest.answered and guest.waiting.serial == body.serial:
+                # Not the answer yet, but a sign of life.
+                self._send(receiver, EMULATOR, Return(guest.answered.serial, guest.participant.idle()))
+            guest.waiting = body
+        self._to_serve.add(receiver)
+        self._has_work.set()
+
+    def _through_weather(self, entry: tuple[str, str, int, RoutingMessage]) -> None:
+        weather = self._settings.weather
+        for delay_s in [0] if weather.is_calm else weather.delays(self._draws, overtaking_s=0.1):
+            if delay_s:
+                asyncio.get_running_loop().call_later(delay_s, self._enqueue, entry)
+            else:
+                self._enqueue(entry)
+
+    def _enqueue(self, entry: tuple[str, str, int, RoutingMessage]) -> None:
+        self._inbox.append(entry)
+        self._has_work.set()
+
+    async def _wait_for_work(self) -> None:
+        due = min(guest.deadline for guest in self._guests.values())
+        timer = asyncio.get_running_loop().call_later(min(due - time.monotonic(), 3600), self._has_work.set)
+        await self._has_work.wait()
+        timer.cancel()
+        gathered, started = 0, time.monotonic()
+        while len(self._inbox) > gathered and time.monotonic() - started < _LONGEST_GATHERING_S:
+            gathered = len(self._inbox)
+            await asyncio.sleep(_PAUSE_S)
+        self._has_work.clear()
+
+    async def _route(self) -> None:
+        now = time.monotonic()
+        inbox, self._inbox = self._inbox, []
+        for name, sender, incarnation, message in inbox:
+            self._guests[name].participant.receive(sender, incarnation, message, now)
+            self._to_flush.add(name)
+        names, self._to_flush = (
+            self._to_flush | {key for key, each in self._guests.items() if each.deadline <= now},
+            set(),
+        )
+        for name in sorted(names):
+            guest = self._guests[name]
+            for receiver, message in guest.participant.flush(time.monotonic()):
+                guest.participant.count_sent(message, self._send(name, receiver, message))
+            guest.deadline = guest.participant.deadline()
+            # Let the connection breathe between nodes, or a long update would miss its keepalive.
+            await asyncio.sleep(0)
+        self._to_serve |= names
+
+    def _serve(self) -> None:
+        names, self._to_serve = self._to_serve, set()
+        for name in names:
+            guest = self._guests[name]
+            call, participant = guest.waiting, guest.participant
+            if call is None or not participant.can_obey(call.command):
+                continue
+            participant.traffic.rejected += self.connection.rejected
+            self.connection.rejected = 0
+            guest.waiting, guest.answered = None, Return(call.serial, participant.obey(call.command))
+            if isinstance(call.command, Step):
+                oldest = call.command.oldest_beat
+                guest.written = {key: letter for key, letter in guest.written.items() if key[1] >= oldest}
+                for peer, letter in participant.written:
+                    guest.written[peer, letter.beat] = letter
+                    self._send(name, peer, letter)
+            else:
+                self._to_flush.add(name)
+                self._has_work.set()
+            self._send(name, EMULATOR, guest.answered)
+
+
+def serve(settings_file: str) -> None:
+    """Run until killed, logging to standard error."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
+    settings = msgspec.json.decode(Path(settings_file).read_bytes(), type=HostSettings)
+
+    async def host() -> None:
+        await Host(settings).run()
+
+    asyncio.run(host())
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1])

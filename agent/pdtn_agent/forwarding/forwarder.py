@@ -1,0 +1,167 @@
+"""A node's contacts: open and close sessions, greet, and run the sender and the receiver over them."""
+
+import math
+from collections.abc import Sequence
+
+from pdtn_agent.forwarding.buffer import Buffer
+from pdtn_agent.forwarding.bundles import Contact
+from pdtn_agent.forwarding.holdings import Holdings
+from pdtn_agent.forwarding.messages import ContactMessage, Data, Hello, Offer, Receipt, Verdict
+from pdtn_agent.forwarding.receiver import Receiver
+from pdtn_agent.forwarding.sender import Sender
+from pdtn_agent.forwarding.session import Session
+from pdtn_agent.policies.base import Peer, Policy
+from pdtn_agent.settings import NodeSettings
+from pdtn_agent.store import Store
+from pdtn_core.grid import instant
+
+_NOTHING: frozenset[str] = frozenset()
+
+
+class Forwarder:
+    def __init__(self, settings: NodeSettings, policy: Policy, store: Store | None, incarnation: int) -> None:
+        self.policy = policy
+        self.buffer = Buffer(settings.buffer_bytes, settings.drop, store)
+        self.holdings = Holdings(settings.name, self.buffer)
+        self.receiver = Receiver(self.holdings, policy.replicates)
+        self._sender = Sender(self.holdings, policy, settings, incarnation)
+        self._sessions = self.holdings.sessions
+        self._greets = policy.greets or policy.replicates
+        self._review_s = math.inf
+
+    def advance(self, now_s: float, contacts: Sequence[Contact]) -> None:
+        """Move to `now_s`, when exactly `contacts` are open."""
+        # A transfer that ends just as its contact does has made it.
+        for session in self._sessions.values():
+            if session.batch and session.batch.phase == "sending" and session.batch.leaves_s <= now_s:
+                self._sender.send_data(session)
+        self.holdings.pass_time(now_s)
+        if now_s >= self._review_s:
+            self.review()
+        open_now = {contact.peer: contact for contact in contacts}
+        for name, session in list(self._sessions.items()):
+            contact = open_now.get(name)
+            if contact is None or contact.encounter != session.contact.encounter:
+                self._close(session, now_s)
+            elif contact != session.contact:
+                if session.batch and session.batch.phase != "sent" and session.batch.link != contact.link:
+                    self._sender.abort(session, now_s)
+                session.contact, session.peer.delay_s = contact, contact.delay_s
+                self._start_over(session)
+        for name, contact in open_now.items():
+            if name not in self._sessions:
+                self._sessions[name] = Session(contact, Peer(name, contact.delay_s), is_greeted=not self._greets)
+                if not self._greets:
+                    self._start_over(self._sessions[name])
+
+    def _close(self, session: Session, now_s: float) -> None:
+        if session.batch and session.batch.phase == "sent" and session.batch.leaves_s == now_s:
+            # Only the receipt is outstanding, and it comes within this instant.
+            session.contact = Contact(session.peer.name, -1, can_send=False)
+            session.wanted = {}
+            return
+        self._sender.abort(session, now_s)
+        self.holdings.has_new_room |= bool(session.promised)
+        del self._sessions[session.peer.name]
+
+    def review(self) -> None:
+        """Time or new tables may have changed the policy's mind."""
+        self._review_s = math.inf
+        for session in self._sessions.values():
+            self._start_over(session)
+
+    def _start_over(self, session: Session) -> None:
+        session.wanted, session.undecided = {}, set(self.buffer.copies)
+        if self.policy.greets:
+            session.is_greeted = session.has_asked = False
+
+    def receive(self, inbox: Sequence[tuple[str, ContactMessage]], now_s: float) -> None:
+        offers = {}
+        for sender, message in inbox:
+            session = self._sessions.get(sender)
+            if isinstance(message, Data):
+                self.receiver.take(sender, message, session, now_s)
+            elif session is None:
+                continue
+            elif isinstance(message, Hello):
+                self._hear_hello(session, message, now_s)
+            elif isinstance(message, Offer):
+                offers[sender] = message
+            elif isinstance(message, Verdict | Receipt):
+                self._sender.hear(session, message, now_s)
+        if offers:
+            self.receiver.judge(offers)
+
+    def _hear_hello(self, session: Session, hello: Hello, now_s: float) -> None:
+        hellos_crossed = session.has_asked and not session.is_greeted and not hello.is_repeat
+        if hello.asks_back and not hellos_crossed:
+            self._greet(session, now_s)
+        session.peer.greeting, session.peer_holds = hello.greeting, hello.holds
+        if not session.has_met:
+            self.policy.meet(session.peer, now_s)
+        session.is_greeted = session.has_met = True
+        session.wanted, session.deferred = {}, set()
+        session.undecided = self.buffer.copies.keys() - hello.holds
+
+    def _greet(self, session: Session, now_s: float, asks_back: bool = False, is_repeat: bool = False) -> None:
+        holds = frozenset(self.buffer.copies) if self.policy.replicates else _NOTHING
+        hello = Hello(holds, self.policy.greeting(session.peer, now_s), asks_back, is_repeat)
+        self.holdings.send(session.peer.name, hello)
+
+    def act(self, now_s: float, starts_round: bool, retries: bool) -> None:
+        """Say whatever is now due. Offers are made only at the start of a round."""
+        has_copies = bool(self.buffer.copies)
+        has_new_room, self.holdings.has_new_room = self.holdings.has_new_room, False
+        for session in self._sessions.values():
+            if retries:
+                self._sender.resend(session)
+            if has_new_room and session.was_put_off:
+                session.was_put_off = False
+                self._greet(session, now_s)
+            if session.is_greeted:
+                if session.undecided and session.contact.can_send:
+                    self._sender.decide(session, now_s)
+            elif session.has_asked:
+                if retries:
+                    self._greet(session, now_s, asks_back=True, is_repeat=True)
+            elif (has_copies and session.contact.can_send) or self.policy.learns:
+                session.has_asked = True
+                self._greet(session, now_s, asks_back=True)
+        if starts_round:
+            self._sender.offer(now_s)
+        if self._sessions and self._review_s == math.inf:
+            self._review_s = self.policy.review_at(now_s)
+
+    def can_offer(self) -> bool:
+        return any(map(self._sender.can_offer, self._sessions.values()))
+
+    def awaits_answer(self) -> bool:
+        return any(
+            (session.has_asked and not session.is_greeted) or (session.batch and session.batch.phase != "sending")
+            for session in self._sessions.values()
+        )
+
+    def is_transferring(self) -> bool:
+        return any(session.batch or session.promised for session in self._sessions.values())
+
+    def wake_s(self) -> float:
+        """When something is due even if no contact changes."""
+        wake_s = self.holdings.waking[0][0] if self.holdings.waking else math.inf
+        for session in self._sessions.values():
+            if session.batch and session.batch.phase == "sending":
+                wake_s = min(wake_s, session.batch.leaves_s)
+            if session.was_put_off:
+                wake_s = min(wake_s, instant(self.buffer.next_expiry_s() + 1e-6))
+        return min(wake_s, self._review_s) if self._sessions and self.buffer.copies else wake_s
+
+    def awaited_peers(self) -> frozenset[str] | None:
+        """The peers whose contacts could move anything. None means anyone."""
+        if self.policy.learns:
+            return None
+        peers: set[str] = set()
+        for copy in self.buffer.copies.values():
+            awaited = self.policy.awaits(copy)
+            if awaited is None:
+                return None
+            peers.update(awaited)
+        return frozenset(peers)

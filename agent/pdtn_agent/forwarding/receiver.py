@@ -1,0 +1,116 @@
+"""Taking bundles in: which offers to accept, and storing what then comes before saying so."""
+
+import logging
+
+from pdtn_agent.forwarding.bundles import Copy, slot_of, urgency
+from pdtn_agent.forwarding.holdings import Holdings
+from pdtn_agent.forwarding.messages import Data, Offer, Receipt, Reply, Verdict
+from pdtn_agent.forwarding.records import Received
+from pdtn_agent.forwarding.session import Session
+from pdtn_agent.store import Change, StoreFullError
+
+_log = logging.getLogger(__name__)
+
+
+class Receiver:
+    def __init__(self, holdings: Holdings, replicates: bool) -> None:
+        self._holdings = holdings
+        self._buffer = holdings.buffer
+        self._replicates = replicates
+
+    def judge(self, offers: dict[str, Offer]) -> None:
+        """Answer all offers of a round together, most urgent first, then by sender."""
+        sessions = self._holdings.sessions
+        for sender in offers:
+            sessions[sender].promised = {}
+        promised = {slot: size for session in sessions.values() for slot, size in session.promised.items()}
+        promised_bytes = sum(promised.values())
+        replies = {sender: [Reply.YES] * len(offer.copies) for sender, offer in offers.items()}
+        queue = [(copy, sender, at) for sender, offer in offers.items() for at, copy in enumerate(offer.copies)]
+        if len(offers) > 1:
+            queue.sort(key=lambda entry: (urgency(entry[0]), entry[1]))
+        for copy, sender, at in queue:
+            slot, session = slot_of(copy), sessions[sender]
+            size = 0 if copy.bundle.destination == self._holdings.name else copy.bundle.size
+            reply = self._known(copy, slot)
+            if reply is None:
+                if slot not in promised and self._victims(copy, promised_bytes) is not None:
+                    promised[slot] = session.promised[slot] = size
+                    promised_bytes += size
+                    continue
+                reply = Reply.LATER
+                session.was_put_off = True
+            replies[sender][at] = reply
+        for sender, offer in offers.items():
+            self._holdings.send(sender, Verdict(offer.batch, replies[sender]))
+
+    def _known(self, copy: Copy, slot: str) -> Reply | None:
+        if self._buffer.has_taken(copy):
+            return Reply.DONE
+        if copy.bundle.destination == self._holdings.name and self._buffer.has_delivered(copy.bundle.id):
+            return Reply.DONE
+        held = self._buffer.copies.get(slot)
+        if held is None:
+            return None
+        # A lone copy can only meet itself after a lost receipt. The one that has come further lives on.
+        return Reply.NO if self._replicates or copy.hops > held.hops else Reply.DONE
+
+    def _victims(self, copy: Copy, promised_bytes: int) -> list[str] | None:
+        if self._buffer.capacity_bytes is None or copy.bundle.destination == self._holdings.name:
+            return []
+        return self._buffer.room_for(copy, promised_bytes, self._holdings.locked)
+
+    def admit(self, copies: list[Copy], payloads: list[bytes], moves: list[bool], now_s: float) -> list[Reply]:
+        """Store or deliver each copy that is new and fits."""
+        replies: list[Reply] = []
+        # Room is judged copy by copy. Without a limit one transaction serves them all.
+        stride = 1 if self._buffer.capacity_bytes is not None else max(1, len(copies))
+        for first in range(0, len(copies), stride):
+            part = slice(first, first + stride)
+            replies += self._admit_together(copies[part], payloads[part], moves[part], now_s)
+        return replies
+
+    def _admit_together(
+        self, copies: list[Copy], payloads: list[bytes], moves: list[bool], now_s: float
+    ) -> list[Reply]:
+        change = Change()
+        replies = []
+        landed: set[str] = set()
+        for copy, payload, is_move in zip(copies, payloads, moves, strict=True):
+            reply = Reply.DONE if copy.bundle.id in landed else self._known(copy, slot_of(copy))
+            if reply is None:
+                victims = self._victims(copy, 0)
+                reply = Reply.LATER if victims is None else Reply.YES
+                change.remove += victims or ()
+            replies.append(reply)
+            if reply is not Reply.YES:
+                continue
+            if copy.bundle.destination == self._holdings.name and copy.arrived_s <= now_s:
+                change.delivered.append((copy, payload))
+                landed.add(copy.bundle.id)
+            else:
+                change.put.append((copy, payload))
+            if is_move:
+                change.transfers.append(copy)
+        try:
+            self._holdings.keep(change, now_s)
+        except StoreFullError as error:
+            _log.warning("%s refuses %d bundles: %s", self._holdings.name, len(copies), error)
+            return [Reply.LATER if reply is Reply.YES else reply for reply in replies]
+        return replies
+
+    def take(self, sender: str, data: Data, session: Session | None, now_s: float) -> None:
+        at = len(self._holdings.records)
+        replies = self.admit(data.copies, data.payloads, data.moves, now_s)
+        if taken := [copy for copy, reply in zip(data.copies, replies, strict=True) if reply is Reply.YES]:
+            ids, numbers = [copy.bundle.id for copy in taken], [copy.number for copy in taken]
+            record = Received(now_s, taken[0].arrived_s, sender, ids, numbers, [copy.hops for copy in taken])
+            self._holdings.records.insert(at, record)
+        if session:
+            session.promised = {}
+            session.was_put_off |= Reply.LATER in replies
+            if self._replicates:
+                session.undecided.difference_update(
+                    slot_of(copy) for copy, is_move in zip(data.copies, data.moves, strict=True) if not is_move
+                )
+        self._holdings.send(sender, Receipt(data.batch, replies))

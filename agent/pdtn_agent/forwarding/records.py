@@ -1,0 +1,47 @@
+"""What a node reports about bundles. Its shell passes these to the emulator, or to the log."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+
+class Created(Struct, tag="created", gc=False):
+    time_s: float
+    bundle: str
+    copies: int
+
+
+class Received(Struct, tag="received", gc=False):
+    """Stored from `sender`. They left at `time_s` and are here from `arrives_s`."""
+
+    time_s: float
+    arrives_s: float
+    sender: str
+    bundles: list[str]
+    copies: list[int]
+    hops: list[int]
+
+
+class Delivered(Struct, tag="delivered", gc=False):
+    time_s: float
+    bundle: str
+    copy: int
+    hops: int
+    checksum: int
+
+
+class Removed(Struct, tag="removed", gc=False):
+    time_s: float
+    reason: Literal["expired", "dropped"]
+    bundles: list[str]
+
+
+class Aborted(Struct, tag="aborted", gc=False):
+    """The contact ended in mid-transfer, and the bundles stay with the sender."""
+
+    time_s: float
+    receiver: str
+    bundles: list[str]
+
+
+Record = Created | Received | Delivered | Removed | Aborted

@@ -1,0 +1,44 @@
+"""Finding a policy by name: built in, registered by another package, or given as `module:Class`."""
+
+import functools
+import importlib
+
+from pdtn_agent.policies.base import Policy
+from pdtn_agent.policies.baselines import Direct, Epidemic
+from pdtn_agent.policies.routed import Paper, Ranked, Routed
+from pdtn_core.errors import InputError
+from pdtn_core.instance import Order
+
+ENTRY_POINT_GROUP = "pdtn.policies"
+BUILT_IN: dict[str, type[Policy]] = {
+    "paper": Paper,
+    "ranked": Ranked,
+    "direct": Direct,
+    "epidemic": Epidemic,
+}
+
+
+@functools.cache
+def policy_class(name: str) -> type[Policy]:
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    from importlib.metadata import entry_points  # slow to import, and most runs never need it
+
+    registered = {entry.name: entry.value for entry in entry_points(group=ENTRY_POINT_GROUP)}
+    module, colon, attribute = registered.get(name, name).partition(":")
+    if not colon:
+        known = ", ".join([*BUILT_IN, *sorted(registered)])
+        raise InputError(f"unknown policy {name!r}; choose from {known}, or name your own as module:Class")
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except Exception as error:
+        raise InputError(f"cannot load the policy {name!r}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, Policy)):
+        raise InputError(f"the policy {name!r} is not a subclass of pdtn.Policy")
+    return found
+
+
+def order_of(name: str) -> Order | None:
+    """The order under which a policy's routes are computed, if it has any."""
+    found = policy_class(name)
+    return found.order if issubclass(found, Routed) else None

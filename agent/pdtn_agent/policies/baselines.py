@@ -1,0 +1,23 @@
+"""The policies that need no knowledge of the network."""
+
+from pdtn_agent.forwarding.bundles import Copy
+from pdtn_agent.policies.base import Handover, Peer, Policy
+
+
+class Direct(Policy):
+    """The source waits for the destination."""
+
+    def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover | None:
+        return Handover(copy.tickets, 0) if peer.name == copy.bundle.destination else None
+
+    def awaits(self, copy: Copy) -> tuple[str, ...]:
+        return (copy.bundle.destination,)
+
+
+class Epidemic(Policy):
+    """Vahdat and Becker: everyone who lacks a bundle gets a replica."""
+
+    replicates = True
+
+    def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover:
+        return Handover(copy.tickets, copy.tickets)

@@ -1,0 +1,1 @@
+"""The control plane: adverts, convergence, and plans for guarantees."""

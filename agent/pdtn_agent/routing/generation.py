@@ -1,0 +1,72 @@
+"""One generation of one instance, as a single node takes part in it, and the routes it leaves behind."""
+
+from dataclasses import dataclass, field
+
+from pdtn_agent.routing.messages import Advert, Rows, State
+from pdtn_core import orders
+from pdtn_core.arrays import Floats
+from pdtn_core.instance import Frame, Instance
+from pdtn_core.route import Route
+from pdtn_core.tables import Table
+
+
+@dataclass(frozen=True)
+class Routes:
+    """What forwarding and forecasts use. Waiting bundles are bound afresh from `since_s`."""
+
+    generation: int
+    frame: Frame
+    table: Table
+    advert: Floats | None
+    since_s: float
+
+
+@dataclass(eq=False)
+class Generation:
+    """Termination follows Dijkstra and Scholten.
+
+    A node that publishes news is *engaged*, with the neighbour that caused it as its parent. It
+    disengages once all neighbours have acknowledged that news and none names it as parent. When the
+    destination disengages, no news is left anywhere.
+    """
+
+    instance: Instance
+    number: int
+    frame: Frame
+    state: State
+    route: Route | None
+    is_engaged: bool = False
+    parent: str | None = None
+    children: set[str] = field(default_factory=set)
+    cause: str | None = None
+    heard_round: int = 0
+    round: int = 0
+    news_sequence: int = 0
+    changed_sequence: int = 0
+    unsent_rows: range = range(0)
+    changed_s: float = 0.0
+    _routes: Routes | None = None
+
+    def publish(self, rows: range, sequence: int, time_s: float) -> None:
+        """Note news that goes out under `sequence`."""
+        if rows and self.unsent_rows:
+            rows = range(min(rows.start, self.unsent_rows.start), max(rows.stop, self.unsent_rows.stop))
+        self.unsent_rows = rows or self.unsent_rows
+        self.news_sequence, self.round = sequence, self.heard_round + 1
+        self.changed_s, self._routes = time_s, None
+        if not self.is_engaged:
+            self.is_engaged, self.parent = True, self.cause
+
+    def advert(self, whole: bool) -> Advert:
+        rows = None
+        if self.state == "open" and self.route and self.route.advert is not None and (whole or self.unsent_rows):
+            # Receivers under `paper` keep no earlier advert to patch.
+            whole |= self.instance.order == "paper"
+            rows = Rows.of(self.route.advert, range(self.frame.grid.steps) if whole else self.unsent_rows)
+        return Advert(self.instance, self.number, self.frame, self.state, self.round, self.parent, rows)
+
+    def current_routes(self) -> Routes | None:
+        if self._routes is None and self.route:
+            table = orders.table_of(self.route)
+            self._routes = Routes(self.number, self.frame, table, self.route.advert, self.changed_s)
+        return self._routes

@@ -1,0 +1,128 @@
+"""A reliable, ordered stream of changes to each neighbour, over a transport that promises nothing.
+
+A node numbers its changes and publishes each once for everyone. A neighbour that does not acknowledge
+in time is sent a catch-up from where it stands. One that stays silent is lost, until it acknowledges
+something new. Loss is mutual: a node that finds itself in the other's `lost` list stops using it too.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from pdtn_agent.routing.messages import Advert, Status
+from pdtn_agent.routing.retry import Retry
+from pdtn_agent.settings import Timing
+from pdtn_core.instance import Instance
+
+
+@dataclass
+class Neighbour:
+    name: str
+    incarnation: int | None = None
+    applied: int = 0
+    acked: int = 0
+    lost_at_sequence: int | None = None
+    disowns_us: bool = False
+    is_usable: bool = True
+    # Set while it owes an acknowledgement.
+    retry: Retry | None = None
+    told: dict[Instance, Advert] = field(default_factory=dict)
+
+
+class Neighbours:
+    def __init__(self, own_name: str, incarnation: int, names: Iterable[str], timing: Timing) -> None:
+        self.by_name = {name: Neighbour(name) for name in sorted(names)}
+        self.sequence = 0
+        self.owed_acks: set[str] = set()
+        # Set when a neighbour comes, goes or restarts. The router clears it.
+        self.has_news = False
+        self._own_name = own_name
+        self._incarnation = incarnation
+        self._timing = timing
+
+    def accept(self, sender: str, incarnation: int, status: Status, now: float) -> tuple[Advert, ...]:
+        """Take a status, and return its adverts if they are the next in the stream."""
+        neighbour = self.by_name[sender]
+        if incarnation != neighbour.incarnation:
+            if neighbour.incarnation is not None:
+                if incarnation < neighbour.incarnation:
+                    return ()
+                self.has_news = True
+                neighbour.applied = neighbour.acked = 0
+                neighbour.told.clear()
+            neighbour.incarnation = incarnation
+        if neighbour.acked < self.sequence:
+            self._await(neighbour, now)
+        if status.sequence > status.base:
+            self.owed_acks.add(sender)
+        if not status.base <= neighbour.applied <= status.sequence:
+            return ()
+        is_new = status.sequence > neighbour.applied
+        neighbour.applied = status.sequence
+        if is_new and status.base == 0:
+            neighbour.told.clear()
+        # Only now is the acknowledgement safe to take: we know what the sender did about our news.
+        self._take_ack(neighbour, status, is_new, now)
+        return status.adverts if is_new else ()
+
+    def _take_ack(self, neighbour: Neighbour, status: Status, is_new: bool, now: float) -> None:
+        incarnation, acked = status.acks.get(self._own_name, (self._incarnation, 0))
+        if is_new or incarnation != self._incarnation:
+            neighbour.disowns_us = self._own_name in status.lost or incarnation != self._incarnation
+        least = neighbour.lost_at_sequence or neighbour.acked + 1
+        if incarnation == self._incarnation and least <= acked <= self.sequence:
+            # The `lost` list is part of the stream, so a return is news even if it is of no use yet.
+            self.has_news |= neighbour.lost_at_sequence is not None
+            neighbour.lost_at_sequence, neighbour.acked, neighbour.retry = None, acked, None
+            if acked < self.sequence:
+                self._await(neighbour, now)
+        self._judge(neighbour)
+
+    def _judge(self, neighbour: Neighbour) -> None:
+        is_usable = neighbour.lost_at_sequence is None and not neighbour.disowns_us
+        self.has_news |= is_usable != neighbour.is_usable
+        neighbour.is_usable = is_usable
+
+    def _await(self, neighbour: Neighbour, now: float) -> None:
+        if neighbour.retry is None:
+            neighbour.retry = Retry(self._timing, now)
+
+    def advance(self, now: float, also_lost: bool) -> None:
+        """Start the next sequence number, which every neighbour must acknowledge."""
+        self.sequence += 1
+        for neighbour in self.by_name.values():
+            if also_lost or neighbour.lost_at_sequence is None:
+                self._await(neighbour, now)
+
+    def overdue(self, now: float) -> list[Neighbour]:
+        """Those due a catch-up. Any that are out of patience become lost instead."""
+        due = []
+        for neighbour in self.by_name.values():
+            if neighbour.retry is None or neighbour.retry.due > now:
+                continue
+            if neighbour.retry.try_again(now):
+                due.append(neighbour)
+                continue
+            neighbour.retry = None
+            if neighbour.lost_at_sequence is None:
+                neighbour.lost_at_sequence, neighbour.acked = self.sequence + 1, 0
+                self.has_news = True
+                self._judge(neighbour)
+        return due
+
+    def deadline(self) -> float:
+        return min((each.retry.due for each in self.by_name.values() if each.retry), default=math.inf)
+
+    def acked_by_all(self) -> float:
+        """The last sequence number that every neighbour not lost has acknowledged."""
+        present = (each.acked for each in self.by_name.values() if each.lost_at_sequence is None)
+        return min(present, default=math.inf)
+
+    def lost(self) -> tuple[str, ...]:
+        return tuple(name for name, each in self.by_name.items() if each.lost_at_sequence is not None)
+
+    def status(self, base: int, adverts: tuple[Advert, ...], to: str | None) -> Status:
+        addressed = self.by_name.values() if to is None else [self.by_name[to]]
+        acks = {each.name: (each.incarnation, each.applied) for each in addressed if each.incarnation is not None}
+        self.owed_acks -= acks.keys()
+        return Status(base, self.sequence, acks, adverts, self.lost())

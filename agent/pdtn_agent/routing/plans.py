@@ -1,0 +1,102 @@
+"""A source's plans for its guaranteed bundles: Algorithm 2, with every answer coming by message."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from pdtn_agent.routing.holds import Holds
+from pdtn_agent.routing.messages import Outgoing, Pass, Passed
+from pdtn_agent.routing.probes import Probe
+from pdtn_agent.routing.router import Router
+from pdtn_agent.settings import Timing
+from pdtn_core.instance import Instance
+from pdtn_core.planner import Plan, Request, Search, search
+from pdtn_core.reach import Scheme
+
+# Unique across restarts, because the incarnation leads.
+_SERIALS_PER_INCARNATION = 2**28
+
+
+@dataclass
+class _Job:
+    bundle_id: str
+    request: Request
+    needed_until_s: float
+    steps: Search
+    instance: Instance
+
+
+class Planner:
+    """Plans one bundle at a time, so that the outcome does not depend on timing."""
+
+    def __init__(self, router: Router, timing: Timing, incarnation: int) -> None:
+        self.plans: dict[str, Plan] = {}
+        self.holds = Holds(router, timing, incarnation * _SERIALS_PER_INCARNATION)
+        self._router = router
+        self._timing = timing
+        self._probe_number = incarnation * _SERIALS_PER_INCARNATION
+        self._jobs: deque[_Job] = deque()
+        self._probe: Probe | None = None
+        self._needed_until_s: dict[str, float] = {}
+        self._schemes: dict[tuple[Instance, int, int, int], Scheme] = {}
+
+    def plan(self, bundle_id: str, request: Request, needed_until_s: float) -> None:
+        steps = search(request, self._router.grid)
+        self._jobs.append(_Job(bundle_id, request, needed_until_s, steps, next(steps)))
+
+    def forget_before(self, time_s: float) -> None:
+        """Drop the plans that no bundle needs any longer, and let go of their instances."""
+        for bundle_id in [
+            key for key, until_s in self._needed_until_s.items() if until_s < time_s or time_s == math.inf
+        ]:
+            del self.plans[bundle_id], self._needed_until_s[bundle_id]
+        if not self._jobs:
+            self._let_go()
+
+    def _let_go(self) -> None:
+        needed = {instance for plan in self.plans.values() for instance, _ in plan.schemes}
+        self.holds.keep_only(needed)
+        self._schemes = {key: scheme for key, scheme in self._schemes.items() if key[0] in needed}
+
+    def receive(self, sender: str, passed: Passed, now: float) -> None:
+        if self._probe:
+            self._probe.receive(sender, passed, now)
+
+    def flush(self, now: float) -> list[Outgoing]:
+        outgoing = self.holds.flush(now) + (self._probe.flush(now) if self._probe else [])
+        while self._jobs and self._advance(self._jobs[0], now):
+            pass
+        return outgoing + self.holds.flush(now) + (self._probe.flush(now) if self._probe else [])
+
+    def _advance(self, job: _Job, now: float) -> bool:
+        """Feed the search one scheme, if it is to hand."""
+        self.holds.need(job.instance)
+        if job.instance not in self.holds.granted:
+            return False
+        generation, scheme = self.holds.granted[job.instance], None
+        if generation is not None:
+            grid, request = self._router.grid, job.request
+            send_step, last_step = grid.step_holding(request.sent_s), grid.deadline_step(request.expires_s)
+            key = job.instance, generation, send_step, last_step
+            scheme = self._schemes.get(key)
+            if scheme is None:
+                if self._probe is None:
+                    self._probe_number += 1
+                    template = Pass(self._probe_number, 0, job.instance, generation, last_step, ())
+                    self._probe = Probe(self._router.name, template, send_step, grid.steps, self._timing, now)
+                if not self._probe.is_over:
+                    return False
+                scheme, self._probe = self._probe.scheme, None
+            if scheme:
+                self._schemes[key] = scheme
+        try:
+            job.instance = job.steps.send(scheme)
+        except StopIteration as finished:
+            self._jobs.popleft()
+            self.plans[job.bundle_id] = finished.value
+            self._needed_until_s[job.bundle_id] = job.needed_until_s
+            self._let_go()
+        return True
+
+    def deadline(self) -> float:
+        return min(self.holds.deadline(), self._probe.retry.due if self._probe else math.inf)

@@ -1,0 +1,128 @@
+"""Reach probabilities, found by passing one bundle's arrival distribution along the nodes' tables.
+
+The distributions go from each node straight to its next hops. The source only calls the waves, one hop
+each, and hears the totals. Every step can be repeated, so loss costs a resend and nothing more.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdtn_agent.routing.messages import Flow, Outgoing, Pass, Passed, Spread
+from pdtn_agent.routing.retry import Retry
+from pdtn_agent.routing.router import Router
+from pdtn_agent.settings import Timing
+from pdtn_core.channel import Mass
+from pdtn_core.reach import FAINT, MOST_WAVES, Scheme, pass_on, sent_at
+
+_MOST_REMEMBERED_PROBES = 1024
+
+
+@dataclass
+class _Visit:
+    inflows: dict[tuple[int, str], Spread] = field(default_factory=dict)
+    asked: Pass | None = None
+
+
+class Relay:
+    """A node's part in the probes of others."""
+
+    def __init__(self, router: Router) -> None:
+        self._router = router
+        self._visits: dict[tuple[str, int], _Visit] = {}
+
+    def receive(self, sender: str, message: Pass | Flow) -> list[Outgoing]:
+        source = message.source if isinstance(message, Flow) else sender
+        visit = self._visits.setdefault((source, message.probe), _Visit())
+        if len(self._visits) > _MOST_REMEMBERED_PROBES:
+            del self._visits[next(iter(self._visits))]
+        if isinstance(message, Flow):
+            visit.inflows[message.wave, sender] = message.spread
+        else:
+            visit.asked = message
+        asked = visit.asked
+        if not asked or not asked.inflows or not all(inflow in visit.inflows for inflow in asked.inflows):
+            return []
+        visit.asked = None
+        return self._pass_on(source, asked, Mass.merged([visit.inflows[key].mass() for key in asked.inflows]))
+
+    def _pass_on(self, source: str, asked: Pass, mass: Mass) -> list[Outgoing]:
+        if asked.instance.destination == self._router.name:
+            return [(source, Passed(asked.probe, asked.wave, {}, Spread.of(mass)))]
+        self._router.confirm(asked.instance, asked.generation)
+        routes = self._router.routes(asked.instance)
+        flows = pass_on(self._router.outlook(routes.frame.grid), routes.table, mass, asked.last_step) if routes else {}
+        totals = {peer: float(flow.weights.sum()) for peer, flow in flows.items()}
+        outgoing: list[Outgoing] = [
+            (peer, Flow(source, asked.probe, asked.wave, Spread.of(flow))) for peer, flow in flows.items()
+        ]
+        return [*outgoing, (source, Passed(asked.probe, asked.wave, totals))]
+
+
+class Probe:
+    """The source's side of one probe. Once `is_over`, `scheme` is the answer, or None if none came."""
+
+    def __init__(self, source: str, template: Pass, send_step: int, horizon: int, timing: Timing, now: float) -> None:
+        self.is_over = False
+        self.scheme: Scheme | None = None
+        self.retry = Retry(timing, now)
+        self._found = Scheme(source, np.zeros(horizon))
+        self._template = template
+        self._timing = timing
+        self._wave = 1
+        self._inflows: dict[tuple[int, str], list[tuple[int, str]]] = {(1, source): [(0, source)]}
+        self._awaited = {source}
+        self._answers: dict[str, dict[str, float]] = {}
+        self._delivering: list[tuple[int, str]] = []
+        self._outbox: list[Outgoing] = [
+            (source, Flow(source, template.probe, 0, Spread.of(sent_at([send_step])))),
+            self._call(1, source),
+        ]
+
+    def _call(self, wave: int, node: str) -> Outgoing:
+        like = self._template
+        inflows = tuple(self._inflows[wave, node])
+        return node, Pass(like.probe, wave, like.instance, like.generation, like.last_step, inflows)
+
+    def receive(self, sender: str, passed: Passed, now: float) -> None:
+        if passed.probe != self._template.probe or passed.wave != self._wave or sender not in self._awaited:
+            return
+        self._awaited.remove(sender)
+        self.retry = Retry(self._timing, now)
+        if passed.arrivals:
+            mass = passed.arrivals.mass()
+            in_run = mass.steps < len(self._found.arrivals)
+            self._found.arrivals[mass.steps[in_run]] = mass.weights[in_run, 0]
+            self._delivering = []
+        self._answers[sender] = passed.flows
+        if not self._awaited:
+            self._next_wave()
+
+    def _next_wave(self) -> None:
+        destination = self._template.instance.destination
+        callees: dict[str, list[tuple[int, str]]] = {}
+        for node, flows in sorted(self._answers.items()):
+            for peer, total in sorted(flows.items()):
+                self._found.add_flow(node, peer, total)
+                if peer == destination:
+                    self._delivering.append((self._wave, node))
+                elif total > FAINT and self._wave < MOST_WAVES:
+                    callees.setdefault(peer, []).append((self._wave, node))
+        if not callees and self._delivering:
+            callees = {destination: self._delivering}
+        self._wave += 1
+        self._answers, self._awaited = {}, set(callees)
+        self._inflows |= {(self._wave, node): inflows for node, inflows in callees.items()}
+        self._outbox += [self._call(self._wave, node) for node in callees]
+        if not callees:
+            self.is_over, self.scheme = True, self._found
+
+    def flush(self, now: float) -> list[Outgoing]:
+        if not self.is_over and self.retry.due <= now:
+            self.is_over = not self.retry.try_again(now)
+            # The loss may have been one of the flows, so their senders are called again too.
+            calls = {(self._wave, node) for node in self._awaited}
+            calls |= {inflow for call in calls for inflow in self._inflows[call] if inflow[0]}
+            self._outbox += [self._call(*call) for call in sorted(calls)]
+        outgoing, self._outbox = self._outbox, []
+        return outgoing

@@ -1,0 +1,23 @@
+"""When to ask again, and when to give up."""
+
+from pdtn_agent.settings import Timing
+
+# A node that was itself too busy to ask must not blame the other side.
+_LEAST_ATTEMPTS = 5
+
+
+class Retry:
+    def __init__(self, timing: Timing, now: float) -> None:
+        self._timing = timing
+        self._attempts = 0
+        self._since = now
+        self.due = now + timing.resend_s
+
+    def heard(self, now: float) -> None:
+        self._since = now
+
+    def try_again(self, now: float) -> bool:
+        """Call when `due`. False once patience is over."""
+        self._attempts += 1
+        self.due = now + self._timing.backoff_s(self._attempts)
+        return now - self._since < self._timing.patience_s or self._attempts <= _LEAST_ATTEMPTS

@@ -1,0 +1,232 @@
+"""A node's part in every route instance: join, update, detect convergence, start afresh on bad news.
+
+Any change of neighbours or links makes a generation `stale`. That spreads to the destination, which
+opens the next one from nothing, so old values can never count to infinity. Meanwhile the last
+converged routes stay in use.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from msgspec import structs
+
+from pdtn_agent.routing.generation import Generation, Routes
+from pdtn_agent.routing.messages import Advert, Outgoing, State, Status
+from pdtn_agent.routing.neighbours import Neighbour, Neighbours
+from pdtn_agent.settings import NodeSettings
+from pdtn_core import orders
+from pdtn_core.grid import Grid
+from pdtn_core.instance import Instance, frame_for
+from pdtn_core.links import Link
+from pdtn_core.outlook import Outlook
+from pdtn_core.route import Route
+
+# Generation numbers keep rising across restarts, because the incarnation leads.
+_GENERATIONS_PER_INCARNATION = 2**24
+_MOST_REMEMBERED_RELEASES = 4096
+
+
+class Router:
+    def __init__(self, settings: NodeSettings, incarnation: int) -> None:
+        self.name = settings.name
+        self.grid = settings.grid
+        self.time_s = -math.inf
+        self.generations: dict[Instance, Generation] = {}
+        self.converged: dict[Instance, Routes] = {}
+        # Rises whenever `routes` may answer differently.
+        self.version = 0
+        peers = {link.peer_of(self.name) for link in settings.links}
+        self.neighbours = Neighbours(self.name, incarnation, peers, settings.timing)
+        self._settings = settings
+        self._links: Sequence[Link] = settings.links
+        self._outlooks: dict[Grid, Outlook] = {}
+        self._last_number = incarnation * _GENERATIONS_PER_INCARNATION
+        self._released: dict[Instance, Generation] = {}
+        self._changed: dict[Instance, Generation] = {}
+        self._must_advance = self._is_pinging = True
+
+    def routes(self, instance: Instance) -> Routes | None:
+        """The last converged routes or, before there are any, the current ones."""
+        if instance in self.converged:
+            return self.converged[instance]
+        return self.generations[instance].current_routes() if instance in self.generations else None
+
+    def outlook(self, grid: Grid) -> Outlook:
+        if grid not in self._outlooks:
+            self._outlooks = dict(list(self._outlooks.items())[-1:]) | {grid: Outlook(self.name, self._links, grid)}
+        return self._outlooks[grid]
+
+    def open(self, instance: Instance) -> None:
+        """As the destination, start the next generation of `instance`."""
+        self._last_number += 1
+        outlook = self.outlook(self.grid)
+        frame = frame_for(instance, outlook, self._settings.most_deadlines)
+        generation = Generation(instance, self._last_number, frame, "open", Route(instance, frame, outlook))
+        self._begin(generation, range(self.grid.steps))
+
+    def release(self, instance: Instance) -> None:
+        generation = self.generations.pop(instance, None)
+        if generation:
+            self.converged.pop(instance, None)
+            self.version += 1
+            self._released[instance] = generation
+            if len(self._released) > _MOST_REMEMBERED_RELEASES:
+                del self._released[next(iter(self._released))]
+            generation.route = None
+            self._set_state(generation, "released")
+
+    def confirm(self, instance: Instance, number: int) -> None:
+        """Word from anyone that a generation has converged."""
+        generation = self.generations.get(instance)
+        if generation and generation.number == number and generation.state == "open":
+            routes = generation.current_routes()
+            assert routes
+            self.converged[instance] = replace(routes, since_s=self.time_s)
+            self.version += 1
+            generation.route = None
+            self._set_state(generation, "converged")
+
+    def set_links(self, links: Sequence[Link]) -> None:
+        self._links, self._outlooks = links, {}
+        self.neighbours.has_news = True
+
+    def ping(self) -> None:
+        """Make every neighbour answer, the lost ones too. That is how silence and return are noticed."""
+        self._must_advance = self._is_pinging = True
+
+    def receive(self, sender: str, incarnation: int, status: Status, now: float) -> None:
+        neighbour = self.neighbours.by_name[sender]
+        for advert in self.neighbours.accept(sender, incarnation, status, now):
+            told = neighbour.told.get(advert.instance)
+            if advert.state == "released":
+                neighbour.told.pop(advert.instance, None)
+            elif not told or told.generation != advert.generation or told.state != advert.state:
+                neighbour.told[advert.instance] = structs.replace(advert, rows=None)
+            if neighbour.is_usable:
+                self._hear(sender, advert)
+
+    def _hear(self, sender: str, advert: Advert) -> None:
+        instance = advert.instance
+        generation = self.generations.get(instance)
+        if generation is None or advert.generation > generation.number:
+            generation = self._meet_newer(sender, advert)
+        if generation is None or advert.generation < generation.number:
+            return
+        if advert.state == "open":
+            if advert.parent == self.name:
+                generation.children.add(sender)
+            else:
+                generation.children.discard(sender)
+            route = generation.route
+            is_alike = advert.frame is generation.frame or advert.frame == generation.frame
+            if advert.rows and route and generation.state == "open" and is_alike and route.listens_to(sender):
+                shape = generation.frame.grid.steps, generation.frame.columns(instance.order)
+                route.hear(sender, *advert.rows.applied_to(route.heard.get(sender), shape))
+                generation.cause = sender
+                generation.heard_round = max(generation.heard_round, advert.round)
+        elif advert.state == "stale":
+            self._set_state(generation, "stale")
+        elif instance.destination != self.name:
+            if advert.state == "converged":
+                self.confirm(instance, advert.generation)
+            else:
+                self.release(instance)
+
+    def _meet_newer(self, sender: str, advert: Advert) -> Generation | None:
+        instance = advert.instance
+        released = self._released.get(instance)
+        if released and released.number >= advert.generation:
+            if advert.state == "stale":
+                self._changed[instance] = released
+            return None
+        if advert.state == "released":
+            self.release(instance)
+            return None
+        if self.name in instance.excluded:
+            return None
+        if instance.destination == self.name:
+            self._last_number = max(self._last_number, advert.generation)
+        # A generation that went on without us is of no use, so we ask for another by calling it stale.
+        can_join = advert.state == "open" and instance.destination != self.name and not self.neighbours.has_news
+        route = Route(instance, advert.frame, self.outlook(advert.frame.grid)) if can_join else None
+        state: State = "open" if can_join else "stale"
+        generation = Generation(instance, advert.generation, advert.frame, state, route, cause=sender)
+        generation.heard_round = advert.round
+        self._begin(generation, range(0))
+        return generation
+
+    def _begin(self, generation: Generation, rows: range) -> None:
+        self._released.pop(generation.instance, None)
+        self.generations[generation.instance] = generation
+        self._publish(generation, rows)
+
+    def _publish(self, generation: Generation, rows: range) -> None:
+        generation.publish(rows, self.neighbours.sequence + 1, self.time_s)
+        self._changed[generation.instance] = generation
+        self.version += generation.instance not in self.converged
+
+    def _set_state(self, generation: Generation, state: State) -> None:
+        if generation.state != state:
+            generation.state = state
+            self._changed[generation.instance] = generation
+
+    def flush(self, now: float) -> list[Outgoing]:
+        """Recompute on all that was received, and return what must be sent."""
+        overdue = self.neighbours.overdue(now)
+        base = self.neighbours.sequence
+        adverts = self.advance(now)
+        outgoing: list[Outgoing] = []
+        if self.neighbours.sequence > base or len(self.neighbours.owed_acks) > 2:
+            outgoing.append((None, self.neighbours.status(base, adverts, None)))
+        outgoing += [(neighbour.name, self.catch_up(neighbour)) for neighbour in overdue]
+        for name in sorted(self.neighbours.owed_acks):
+            outgoing.append((name, self.neighbours.status(self.neighbours.sequence, (), name)))
+        return outgoing
+
+    def advance(self, now: float) -> tuple[Advert, ...]:
+        """Do the work, and return the adverts of the new sequence number if there is one."""
+        if self.neighbours.has_news:
+            self._take_bad_news()
+        for generation in list(self._changed.values()):
+            if generation.state == "stale" and generation.instance.destination == self.name:
+                self.open(generation.instance)
+        working = {each.route: each for each in self.generations.values() if each.state == "open" and each.route}
+        for route, rows in orders.update(working).items():
+            self._publish(working[route], rows)
+        acked = self.neighbours.acked_by_all()
+        for generation in working.values():
+            if generation.is_engaged and generation.news_sequence <= acked and not generation.children:
+                generation.is_engaged, generation.parent = False, None
+                self._changed[generation.instance] = generation
+                if generation.instance.destination == self.name:
+                    self.confirm(generation.instance, generation.number)
+        if not self._changed and not self._must_advance:
+            return ()
+        self.neighbours.advance(now, also_lost=self._is_pinging)
+        adverts = tuple(generation.advert(whole=False) for generation in self._changed.values())
+        for generation in self._changed.values():
+            generation.changed_sequence, generation.unsent_rows = self.neighbours.sequence, range(0)
+        self._changed = {}
+        self._must_advance = self._is_pinging = False
+        return adverts
+
+    def _take_bad_news(self) -> None:
+        for generation in self.generations.values():
+            self._set_state(generation, "stale")
+        for neighbour in self.neighbours.by_name.values():
+            for advert in neighbour.told.values() if neighbour.is_usable else ():
+                own = self.generations.get(advert.instance)
+                if own is None or own.number < advert.generation:
+                    self._meet_newer(neighbour.name, advert)
+        self.neighbours.has_news = False
+        self._must_advance = True
+
+    def catch_up(self, neighbour: Neighbour) -> Status:
+        """All that changed since the last sequence number this neighbour acknowledged."""
+        adverts = tuple(
+            generation.advert(whole=True)
+            for generation in (*self.generations.values(), *self._released.values())
+            if generation.changed_sequence > neighbour.acked
+        )
+        return self.neighbours.status(neighbour.acked, adverts, neighbour.name)

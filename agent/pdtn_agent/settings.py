@@ -1,0 +1,42 @@
+"""Everything a node is given. Of the network, that is its own links and nothing else."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from pdtn_core.grid import Grid
+from pdtn_core.links import Link
+
+DropPolicy = Literal["refuse", "oldest", "newest", "largest", "soonest-expiry"]
+
+
+class Timing(Struct, frozen=True):
+    """Silence for `resend_s` earns a resend; for `patience_s` the other side counts as lost."""
+
+    resend_s: float = 2.0
+    patience_s: float = 600.0
+
+    def backoff_s(self, attempts: int) -> float:
+        # Capped, so that even a very lossy link gets many tries before patience ends.
+        return min(self.resend_s * 1.5 ** min(attempts, 20), max(self.resend_s, self.patience_s / 30))
+
+
+class NodeSettings(Struct, frozen=True, kw_only=True):
+    name: str
+    links: tuple[Link, ...]
+    grid: Grid
+    policy: str = "ranked"
+    options: dict[str, float] = {}
+    copies: int = 1
+    threshold: float = 0.0
+    deliver_on_sight: bool = False
+    is_destination: bool = False
+    most_deadlines: int = 0
+    adverts: Literal["always", "contacts"] = "always"
+    buffer_bytes: int | None = None
+    drop: DropPolicy = "refuse"
+    # A copy may make `hop_limit` hops in a row without resting for longer than `rest_s`.
+    hop_limit: int = 64
+    rest_s: float = 0.0
+    batch_bytes: int = 32_000_000
+    timing: Timing = Timing()

@@ -1,0 +1,9 @@
+"""The two ways a job can fail. Their messages are written for the user."""
+
+
+class InputError(ValueError):
+    """A file, flag or argument is wrong."""
+
+
+class RunError(RuntimeError):
+    """The input was sound but the job could not be finished."""

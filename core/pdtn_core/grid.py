@@ -1,0 +1,50 @@
+"""The steps into which routing divides the time axis."""
+
+import math
+from dataclasses import dataclass
+
+# Times are kept to the microsecond, so that sums of fractions name the same instant everywhere.
+_SLACK_S = 5e-7
+
+
+def instant(time_s: float) -> float:
+    return round(time_s, 6)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`steps` steps of `step_s` seconds. Step 0 lies `skipped` steps after `origin_s`.
+
+    Profiles and periods count from the origin, so a device can roll its grid forward.
+    """
+
+    origin_s: float
+    step_s: float
+    steps: int
+    skipped: int = 0
+
+    @property
+    def start_s(self) -> float:
+        return self.time_of(0)
+
+    @property
+    def end_s(self) -> float:
+        return self.time_of(self.steps)
+
+    def time_of(self, step: int) -> float:
+        return instant(self.origin_s + (self.skipped + step) * self.step_s)
+
+    def step_holding(self, time_s: float) -> int:
+        return math.floor((time_s - self.origin_s + _SLACK_S) / self.step_s) - self.skipped
+
+    def first_step_from(self, time_s: float) -> int:
+        return math.ceil((time_s - self.origin_s - _SLACK_S) / self.step_s) - self.skipped
+
+    def steps_covering(self, duration_s: float) -> int:
+        return math.ceil((duration_s - _SLACK_S) / self.step_s) if duration_s > 0 else 0
+
+    def deadline_step(self, time_s: float | None) -> int:
+        """The last step whose predicted arrival counts as being by `time_s`."""
+        if time_s is None or time_s >= self.end_s:
+            return self.steps - 1
+        return self.step_holding(time_s)

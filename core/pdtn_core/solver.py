@@ -1,0 +1,71 @@
+"""The central solver: every node's route update in one loop, with no messages.
+
+It is the reference that agents are checked against, and it serves queries that need no run.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+
+from pdtn_core import orders
+from pdtn_core.errors import RunError
+from pdtn_core.grid import Grid
+from pdtn_core.instance import Frame, Instance, frame_for
+from pdtn_core.links import Link, links_by_node
+from pdtn_core.orders.ranked import MOST_HOPS
+from pdtn_core.outlook import Outlook
+from pdtn_core.route import Route
+from pdtn_core.tables import Table
+
+Solution = dict[str, Route]
+
+
+class Network:
+    """Every node's outlook on one grid."""
+
+    def __init__(self, nodes: Iterable[str], links: Sequence[Link], grid: Grid) -> None:
+        own = links_by_node(links)
+        self.grid = grid
+        self.outlooks = {node: Outlook(node, own.get(node, []), grid) for node in sorted(nodes)}
+        self.senders: dict[str, list[str]] = {node: [] for node in self.outlooks}
+        for node, outlook in self.outlooks.items():
+            for peer in outlook.peers:
+                self.senders[peer].append(node)
+
+    def unsolved(self, instance: Instance, most_deadlines: int | None) -> Solution:
+        frame = Frame(self.grid)
+        if most_deadlines is not None or instance.order == "paper":
+            frame = frame_for(instance, self.outlooks[instance.destination], most_deadlines or 0)
+        excluded = set(instance.excluded)
+        return {
+            node: Route(instance, frame, outlook) for node, outlook in self.outlooks.items() if node not in excluded
+        }
+
+    def solve(self, instances: Iterable[Instance], most_deadlines: int | None = None) -> dict[Instance, Solution]:
+        """With `most_deadlines`, adverts carry the same columns of B as the agents' would."""
+        solutions = {instance: self.unsolved(instance, most_deadlines) for instance in instances}
+        queue: deque[str] = deque()
+        news: dict[str, dict[Route, None]] = {}
+
+        def announce(route: Route, changed_steps: int) -> None:
+            assert route.advert is not None
+            solution, node = solutions[route.instance], route.outlook.node
+            for sender in self.senders[node]:
+                if sender in solution:
+                    solution[sender].hear(node, route.advert, changed_steps)
+                    if sender not in news:
+                        news[sender] = {}
+                        queue.append(sender)
+                    news[sender][solution[sender]] = None
+
+        for instance, solution in solutions.items():
+            announce(solution[instance.destination], self.grid.steps)
+        for _ in range(2 * MOST_HOPS * len(self.outlooks)):
+            if not queue:
+                return solutions
+            for route, rows in orders.update(news.pop(queue.popleft())).items():
+                announce(route, rows.stop)
+        raise RunError("the route update did not settle")
+
+
+def tables_of(solution: Solution) -> dict[str, Table]:
+    return {node: orders.table_of(route) for node, route in solution.items()}

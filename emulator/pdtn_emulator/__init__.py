@@ -1,0 +1,1 @@
+"""Many nodes: scenario files, readers, the contact clock, launchers and run folders."""

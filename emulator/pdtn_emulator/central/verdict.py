@@ -1,0 +1,102 @@
+"""Did the agents reach the right tables?"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdtn_core.instance import Instance
+from pdtn_core.links import Link
+from pdtn_core.solver import Network, tables_of
+from pdtn_core.stability import unstable_nodes
+from pdtn_core.tables import Table
+from pdtn_emulator.central.reference import Reference
+from pdtn_emulator.play.conductor import Standing
+
+_MOST_NAMED = 12
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The reference covers the nodes still connected to the destination; the rest are `cut_off`."""
+
+    destination: str
+    converged: bool
+    rounds: int
+    routed_nodes: int
+    connected_nodes: int
+    wrong: tuple[str, ...]
+    cut_off: tuple[str, ...]
+
+    @property
+    def matches_reference(self) -> bool:
+        return not self.wrong
+
+    def remarks(self) -> list[str]:
+        remarks = []
+        if self.cut_off:
+            remarks.append(f"cut off from {self.destination}: {listed(self.cut_off)}")
+        if self.wrong:
+            remarks.append(f"tables toward {self.destination} differ from the reference at {listed(self.wrong)}")
+        return remarks
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def component(node: str, links: Iterable[Link]) -> set[str]:
+    neighbours: dict[str, set[str]] = {}
+    for link in links:
+        neighbours.setdefault(link.a, set()).add(link.b)
+        neighbours.setdefault(link.b, set()).add(link.a)
+    found, frontier = {node}, {node}
+    while frontier:
+        frontier = set().union(*(neighbours.get(each, ()) for each in frontier)) - found
+        found |= frontier
+    return found
+
+
+def verdicts(reference: Reference, standing: Standing, instances: Sequence[Instance]) -> list[Verdict]:
+    scenario, up = reference.scenario, set(standing.up)
+    links = [
+        link
+        for link in standing.links
+        if {link.a, link.b} <= up and not {(link.a, link.b), (link.b, link.a)} & standing.cut
+    ]
+    is_intact = links == list(scenario.links)
+    network = scenario.network if is_intact else Network(scenario.nodes, links, scenario.grid)
+    unique = [instance for instance in instances if instance.order != "paper"]
+    if is_intact:
+        reference.solve(unique)
+        expected = {instance: reference.tables(instance) for instance in unique}
+    else:
+        expected = {instance: tables_of(solution) for instance, solution in network.solve(unique).items()}
+
+    results = []
+    for instance in instances:
+        destination, reports = instance.destination, standing.reports.get(instance, {})
+        connected = component(destination, links) & up
+        tables = {node: reports[node].table if node in reports else Table(scenario.grid) for node in connected}
+        if instance in expected:
+            wrong = sorted(node for node in connected if tables[node] != expected[instance][node])
+        else:
+            sums = {
+                node: np.frombuffer(reports[node].row_sums, "<f8")
+                if node in reports and reports[node].row_sums
+                else np.zeros(1)
+                for node in connected
+            }
+            wrong = unstable_nodes(network, instance, tables, sums)
+        verdict = Verdict(
+            destination,
+            converged=bool(connected) and all(n in reports and reports[n].state == "converged" for n in connected),
+            rounds=max((report.rounds for report in reports.values()), default=0),
+            routed_nodes=sum(bool(table.intervals) for table in tables.values()),
+            connected_nodes=len(connected),
+            wrong=tuple(wrong),
+            cut_off=tuple(sorted(component(destination, scenario.links) - connected)),
+        )
+        results.append(verdict)
+    return results

@@ -1,0 +1,1 @@
+"""The nodes of a run as a whole: in this process, or wherever MQTT reaches."""

@@ -1,0 +1,115 @@
+"""Starting a scenario's nodes with the chosen launcher, and ending them whatever happens."""
+
+import logging
+import secrets
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from pdtn_agent.settings import NodeSettings
+from pdtn_agent.topics import file_names
+from pdtn_core.errors import InputError
+from pdtn_emulator.fleet.base import Fleet
+from pdtn_emulator.fleet.sim import SimFleet, sim_timing
+from pdtn_emulator.scenario.scenario import Scenario
+
+LAUNCHERS = ("process", "sim")
+_OWN_BROKER_START_S = 20.0
+
+
+@dataclass(frozen=True)
+class Launch:
+    launcher: str = "process"
+    broker: str = "auto"
+    workers: int | None = None
+    has_latency: bool = False
+
+    def __post_init__(self) -> None:
+        if self.launcher not in LAUNCHERS:
+            raise InputError(f"unknown launcher {self.launcher!r}; choose from {', '.join(LAUNCHERS)}")
+        if self.workers is not None and self.workers < 1:
+            raise InputError("there must be at least one worker")
+
+
+def mortal_nodes(scenario: Scenario) -> set[str]:
+    return {event.node for event in scenario.events if event.node}
+
+
+def host_groups(
+    scenario: Scenario, settings: Sequence[NodeSettings], workers: int | None
+) -> dict[str, list[NodeSettings]]:
+    """The nodes of each process or container, by a name fit for files. A node that will be killed is alone."""
+    names, mortal = file_names(list(scenario.nodes)), mortal_nodes(scenario)
+    alone = [each for each in settings if workers is None or each.name in mortal]
+    packed = [each for each in settings if workers is not None and each.name not in mortal]
+    groups = {f"_worker-{index + 1}": packed[index::workers] for index in range(min(workers or 0, len(packed)))}
+    return groups | {names[each.name]: [each] for each in alone}
+
+
+@contextmanager
+def launched(scenario: Scenario, destinations: Sequence[str], launch: Launch, logs: Path | None) -> Iterator[Fleet]:
+    with ExitStack() as stack:
+        if logs:
+            stack.enter_context(_logging_to(logs / "_emulator.log"))
+        if launch.launcher == "sim":
+            yield _simulated(stack, scenario, destinations, launch)
+        else:
+            logs = logs or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pdtn-")))
+            yield _as_processes(stack, scenario, destinations, launch, logs)
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    handler = logging.FileHandler(path)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logger = logging.getLogger("pdtn_agent")
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        handler.close()
+
+
+def _simulated(stack: ExitStack, scenario: Scenario, destinations: Sequence[str], launch: Launch) -> Fleet:
+    stores = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pdtn-"))) if mortal_nodes(scenario) else None
+    settings = scenario.node_settings(sim_timing(scenario.weather), destinations)
+    return stack.enter_context(
+        closing(SimFleet(settings, scenario.weather, scenario.file.seed, launch.has_latency, stores))
+    )
+
+
+def _as_processes(
+    stack: ExitStack, scenario: Scenario, destinations: Sequence[str], launch: Launch, logs: Path
+) -> Fleet:
+    # Imported here, so that the simulator starts without MQTT.
+    from pdtn_agent.emulated.host import HostSettings
+    from pdtn_emulator.fleet.brokers import LOCAL_BROKERS, parse_broker_url
+    from pdtn_emulator.fleet.processes import Processes
+    from pdtn_emulator.fleet.remote import RemoteFleet, remote_timing
+
+    is_ours = launch.broker in LOCAL_BROKERS
+    if not is_ours and any(event.kind == "restart_broker" for event in scenario.events):
+        raise InputError("restart_broker needs a broker that pdtn starts itself")
+    processes = stack.enter_context(closing(Processes(logs)))
+    broker = processes.start_broker(launch.broker) if is_ours else parse_broker_url(launch.broker)
+    run = secrets.token_hex(6)
+    counts_messages = any(event.at_s is None for event in scenario.events)
+    fleet = stack.enter_context(closing(RemoteFleet(scenario.nodes, broker, run, processes, counts_messages)))
+    fleet.connect(_OWN_BROKER_START_S if is_ours else 0)
+    timing = remote_timing(len(scenario.nodes), scenario.weather, bool(scenario.events))
+    stores = str(processes.scratch) if mortal_nodes(scenario) else None
+    for key, nodes in host_groups(scenario, scenario.node_settings(timing, destinations), launch.workers).items():
+        settings = HostSettings(
+            run=run,
+            broker=broker,
+            nodes=nodes,
+            store_folder=stores,
+            weather=scenario.weather,
+            seed=scenario.file.seed,
+        )
+        processes.start_host(key, settings)
+    fleet.roll_call()
+    return fleet

@@ -1,0 +1,1 @@
+"""Links and honest forecasts, estimated from a trace."""

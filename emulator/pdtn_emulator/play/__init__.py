@@ -1,0 +1,1 @@
+"""Playing the physical world in virtual time."""

@@ -1,0 +1,88 @@
+"""The contacts that happen in one trial. Draws are keyed by (seed, trial, link), so every launcher and
+policy sees the same ones, and changing one link leaves the others' as they were."""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pdtn_core.grid import Grid
+from pdtn_core.links import Link
+from pdtn_emulator.readers.contact_file import Span
+from pdtn_emulator.scenario.faults import replaces
+from pdtn_emulator.scenario.scenario import Scenario
+
+
+def contacts_of(scenario: Scenario, trial: int) -> list[Span]:
+    """Cut to the run, in order of opening."""
+    key = f"{scenario.file.seed} {trial}"
+    if scenario.replay is None:
+        spans = [*_drawn(scenario, key), *_replayed(scenario.unforeseen, (), key)]
+    else:
+        spans = list(_replayed(scenario.replay, scenario.real_links, key))
+    return sorted(_cut(spans, scenario.file.start, scenario.end_s), key=lambda span: span[:4])
+
+
+def _cut(spans: Sequence[Span], start_s: float, end_s: float) -> Iterator[Span]:
+    for span in spans:
+        if start_s <= span.start_s and span.end_s < end_s:
+            yield span
+        elif span.start_s < end_s and (span.end_s > start_s or span.start_s >= start_s):
+            yield span._replace(start_s=max(span.start_s, start_s), end_s=min(span.end_s, end_s))
+
+
+def _drawn(scenario: Scenario, key: str) -> Iterator[Span]:
+    lives = [(link, -math.inf, math.inf) for link in scenario.real_links]
+    for event in scenario.events:
+        if event.link:
+            at_s = -math.inf if event.at_s is None else event.at_s
+            lives = [
+                (old, since, min(until, at_s) if replaces(event.link, old) else until) for old, since, until in lives
+            ]
+            lives.append((event.link, at_s, math.inf))
+    alike: Counter[tuple[str, ...]] = Counter()
+    for link, since_s, until_s in lives:
+        ends = tuple(sorted((link.a, link.b))) if link.two_way else (link.a, ">", link.b)
+        alike[ends] += 1
+        times = _draw_link(link, scenario.grid, random.Random("\n".join((key, *ends, str(alike[ends])))))
+        spans = [Span(*each, link.a, link.b, link.two_way, 1.0, link.delay_s, link.bytes_per_s) for each in times]
+        yield from _cut(spans, since_s, until_s)
+
+
+def _draw_link(link: Link, grid: Grid, draws: random.Random) -> Iterator[tuple[float, float]]:
+    if link.profile:
+        chances = link.chances(grid)
+        possible = np.flatnonzero(chances)
+        runs: list[list[int]] = []
+        for step, chance in zip(possible.tolist(), chances[possible].tolist(), strict=True):
+            if draws.random() < chance:
+                if runs and runs[-1][1] == step:
+                    runs[-1][1] += 1
+                else:
+                    runs.append([step, step + 1])
+        yield from ((grid.time_of(first), grid.time_of(end)) for first, end in runs)
+    for window in link.windows_in(grid):
+        if draws.random() < window.probability:
+            yield window.start_s, window.end_s
+    for first, masses in link.meeting_masses(grid):
+        offset = int(np.searchsorted(np.cumsum(masses), draws.random(), side="right"))
+        if offset < len(masses):
+            yield grid.time_of(first + offset), grid.time_of(first + offset + 1)
+
+
+def _replayed(spans: Sequence[Span], links: Sequence[Link], key: str) -> Iterator[Span]:
+    """A contact that states no delay or rate of its own has those of its pair's link."""
+    physical = {frozenset((link.a, link.b)): link for link in links if link.delay_s or link.bytes_per_s}
+    alike: Counter[str] = Counter()
+    for span in spans:
+        if span.probability < 1:
+            identity = "\n".join(map(str, (key, *span[:4])))
+            alike[identity] += 1
+            if random.Random(f"{identity} {alike[identity]}").random() >= span.probability:
+                continue
+        link = physical.get(frozenset((span.a, span.b))) if physical else None
+        if link and not span.delay_s and span.bytes_per_s is None:
+            span = span._replace(delay_s=link.delay_s, bytes_per_s=link.bytes_per_s)
+        yield span

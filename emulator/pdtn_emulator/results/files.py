@@ -1,0 +1,88 @@
+"""Writing result folders without ever overwriting something else."""
+
+import csv
+import json
+import re
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from pdtn_core.errors import InputError
+from pdtn_core.units import format_number
+
+# Each kind of folder has a settings file that opens with this line.
+MARK = "# Written by pdtn: the settings as resolved.\n"
+_OWN_FILES = {
+    "scenario.yaml",
+    "summary.json",
+    "bundles.csv",
+    "tables.json",
+    "events.jsonl",
+    "report.html",
+    "results.csv",
+    "runs.csv",
+    "progress.csv",
+}
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+
+def fresh_folder(asked: str | Path | None, name: str) -> Path:
+    """An earlier result in that place is replaced. With no place asked for, a new one is made below `runs/`."""
+    try:
+        if asked is not None:
+            _clear(Path(asked))
+            Path(asked).mkdir(parents=True, exist_ok=True)
+            return Path(asked)
+        stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+        for attempt in range(1, 10_000):
+            folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+            try:
+                folder.mkdir(parents=True)
+            except FileExistsError:
+                continue
+            return folder
+    except OSError as error:
+        raise InputError(f"cannot write to {error.filename}: {error.strerror}; choose another --out") from None
+    raise InputError("cannot make a folder below runs/; choose one with --out")
+
+
+def _clear(folder: Path) -> None:
+    if not folder.exists() or not any(folder.iterdir()):
+        return
+    logs, settings = folder / "logs", folder / "scenario.yaml"
+    entries = [*folder.iterdir(), *(logs.iterdir() if logs.is_dir() else ())]
+    files = [path for path in entries if path != logs or not logs.is_dir() or logs.is_symlink()]
+    foreign = [
+        path
+        for path in files
+        if not path.is_file() or not (path.suffix == ".log" if path.parent == logs else path.name in _OWN_FILES)
+    ]
+    if foreign or not settings.is_file() or not settings.read_bytes().startswith(MARK.encode()):
+        example = (foreign or entries)[0].relative_to(folder)
+        raise InputError(f"{folder} holds {example}, which is not from a pdtn run; choose another --out")
+    for path in files:
+        path.unlink()
+
+
+def cell(value: object) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return format_number(value)
+    text = str(value)
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(cell, header))
+        writer.writerows([cell(value) for value in row] for row in rows)
+
+
+def write_json(path: Path, document: object, indent: int | None = 2) -> None:
+    path.write_text(json.dumps(document, indent=indent, ensure_ascii=False, allow_nan=False) + "\n", encoding="utf-8")

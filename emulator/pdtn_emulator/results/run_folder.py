@@ -1,0 +1,97 @@
+"""The run folder. docs/run-folder.md describes its files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import yaml
+
+from pdtn_agent.emulated.commands import PlanReport
+from pdtn_agent.forwarding.records import Record
+from pdtn_core.instance import Instance
+from pdtn_emulator.central.queries import routes_of
+from pdtn_emulator.play.conductor import Reports
+from pdtn_emulator.readers.contact_file import Span
+from pdtn_emulator.results.files import MARK, write_csv, write_json
+from pdtn_emulator.results.run_result import RUN_FORMAT, BundleResult, RunResult
+
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+
+
+def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
+    text = yaml.dump(dict(settings), Dumper=_DUMPER, allow_unicode=True, sort_keys=False, default_flow_style=None)
+    (folder / "scenario.yaml").write_text(MARK + text, encoding="utf-8")
+
+
+class EventLog:
+    """`events.jsonl`, written as the run goes."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = (folder / "events.jsonl").open("wb")
+        self._encode = msgspec.json.Encoder().encode
+
+    def close(self) -> None:
+        self._file.close()
+
+    def write(self, **event: object) -> None:
+        self._file.write(self._encode(event) + b"\n")
+
+    def record(self, trial: int, node: str, record: Record) -> None:
+        self._file.write(b'{"trial":%d,"node":%b,%b\n' % (trial, self._encode(node), self._encode(record)[1:]))
+
+    def contacts(self, trial: int, spans: Sequence[Span]) -> None:
+        for span in spans:
+            extras = {"delay_s": span.delay_s} if span.delay_s else {}
+            extras |= {"bytes_per_s": span.bytes_per_s} if span.bytes_per_s else {}
+            self.write(
+                trial=trial,
+                type="contact",
+                time_s=span.start_s,
+                end_s=span.end_s,
+                a=span.a,
+                b=span.b,
+                two_way=span.two_way,
+                **extras,
+            )
+
+
+def write_results(folder: Path, result: RunResult, reports: Reports, plans: Mapping[str, PlanReport]) -> None:
+    columns = [field.name for field in fields(BundleResult)]
+    write_csv(
+        folder / "bundles.csv",
+        columns,
+        ([_cell(row, column) for column in columns] for row in result.bundles),
+    )
+    places = {instance: place for place, instance in enumerate(sorted(reports, key=_listing_order))}
+    instances = [
+        {
+            "destination": instance.destination,
+            "order": instance.order,
+            "excluded": list(instance.excluded),
+            "excluded_links": [[instance.no_direct, instance.destination]] if instance.no_direct else [],
+            "deadline": instance.deadline_s,
+            "generation": max(report.generation for report in reports[instance].values()),
+            "tables": routes_of(
+                instance.destination, {node: each.table for node, each in reports[instance].items()}
+            ).tables,
+        }
+        for instance in places
+    ]
+    schemes = {bundle: [places.get(instance) for instance in plans[bundle].schemes] for bundle in sorted(plans)}
+    write_json(
+        folder / "tables.json",
+        {"format": RUN_FORMAT, "instances": instances, "schemes": schemes},
+        indent=None,
+    )
+    write_json(folder / "summary.json", result.as_dict())
+
+
+def _cell(row: BundleResult, column: str) -> object:
+    value = getattr(row, column)
+    return f"{value:.6f}" if column.startswith("predicted") and value is not None else value
+
+
+def _listing_order(instance: Instance) -> tuple[object, ...]:
+    return not instance.is_base, instance.destination, len(instance.excluded), repr(instance)

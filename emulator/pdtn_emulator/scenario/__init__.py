@@ -1,0 +1,1 @@
+"""From a scenario file to the links, contacts and bundles of a run."""

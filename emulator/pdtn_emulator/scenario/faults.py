@@ -1,0 +1,82 @@
+"""The fault events of a scenario, resolved and checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations, product
+
+from pdtn_core.errors import InputError
+from pdtn_core.grid import Grid
+from pdtn_core.links import Link
+from pdtn_emulator.scenario.document import Document
+from pdtn_emulator.scenario.links import link_of
+from pdtn_emulator.scenario.model import FAULT_KINDS, EventSection, OneWayCut
+from pdtn_emulator.values import nearest
+
+
+@dataclass(frozen=True)
+class Event:
+    """`cut` holds the (sender, receiver) pairs that a partition silences."""
+
+    kind: str
+    at_s: float | None = None
+    after_messages: int | None = None
+    node: str = ""
+    cut: frozenset[tuple[str, str]] = frozenset()
+    link: Link | None = None
+
+
+def replaces(new: Link, old: Link) -> bool:
+    """A `link` event stands in for the links of its pair, or of its direction if it is one-way."""
+    if new.two_way or old.two_way:
+        return {new.a, new.b} == {old.a, old.b}
+    return (new.a, new.b) == (old.a, old.b)
+
+
+def events_of(document: Document, sections: Sequence[EventSection], nodes: Sequence[str], grid: Grid) -> list[Event]:
+    """In the order in which they happen."""
+    placed = sorted(
+        enumerate(sections),
+        key=lambda each: (each[1].at is not None, each[1].at or 0, each[1].after_messages or 0),
+    )
+    events = []
+    state = {section.join: "absent" for section in sections if section.join}
+    for index, section in placed:
+        try:
+            event = _event(section, nodes, grid)
+            _follow(event, state)
+        except InputError as error:
+            raise document.error(("faults", "events", index), error) from None
+        events.append(event)
+    return events
+
+
+def _event(section: EventSection, nodes: Sequence[str], grid: Grid) -> Event:
+    kind = next(kind for kind in FAULT_KINDS if getattr(section, kind) is not None)
+    node = section.crash or section.restart or section.leave or section.join or ""
+    named, cut = [node] if node else [], set()
+    if isinstance(section.partition, OneWayCut):
+        named = section.partition.source + section.partition.to
+        cut = set(product(section.partition.source, section.partition.to))
+    elif section.partition is not None:
+        named = [name for group in section.partition for name in group]
+        groups = section.partition if len(section.partition) > 1 else [named, [n for n in nodes if n not in named]]
+        cut = {pair for one, other in permutations(groups, 2) for pair in product(one, other)}
+    for name in [*named, *(section.link.ends if section.link else ())]:
+        if name not in nodes:
+            raise InputError(f"unknown node {name!r}{nearest(name, nodes)}")
+    if any(sender == receiver for sender, receiver in cut):
+        raise InputError("a node stands on both sides of the partition")
+    if section.at is not None and not grid.start_s <= section.at < grid.end_s:
+        raise InputError("the event lies outside the run")
+    link = link_of(section.link, grid) if section.link else None
+    return Event(kind, section.at, section.after_messages, node, frozenset(cut), link)
+
+
+def _follow(event: Event, state: dict[str, str]) -> None:
+    """A restart of a running node is a crash and a restart at once."""
+    allowed = {"crash": ("up",), "leave": ("up", "down"), "restart": ("up", "down"), "join": ("absent",)}
+    if event.node:
+        now = state.get(event.node, "up")
+        if now not in allowed[event.kind]:
+            raise InputError(f"{event.node!r} cannot {event.kind}: by then it is {now}")
+        state[event.node] = {"crash": "down", "leave": "gone"}.get(event.kind, "up")

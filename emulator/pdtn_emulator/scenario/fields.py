@@ -1,0 +1,92 @@
+"""The kinds of value in a scenario file: how each is read, written back, and described to editors."""
+
+from collections.abc import Callable
+from datetime import UTC
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
+
+from pdtn_core.errors import InputError
+from pdtn_core.guarantee import parse_guarantee
+from pdtn_core.units import (
+    format_duration,
+    format_number,
+    parse_duration,
+    parse_probability,
+    parse_rate,
+    parse_size,
+)
+from pdtn_emulator.readers.traffic import parse_priority
+from pdtn_emulator.values import parse_name, parse_time
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, data: Any) -> Any:
+        """A key with nothing after it keeps its default, or switches a flag on."""
+        if not isinstance(data, dict):
+            return data
+        known = {field.alias or name: field for name, field in cls.model_fields.items()}
+        filled = {key: value for key, value in data.items() if value is not None or key not in known}
+        return filled | {key: True for key in data.keys() - filled.keys() if key in ("heal", "restart_broker")}
+
+
+def text_of(value: object) -> str:
+    if not isinstance(value, str):
+        raise InputError("expected a single value" + ("" if value is None else ", not a list or a map"))
+    return value
+
+
+def _read(parse: Callable[[str], object]) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(text_of(value)))
+
+
+def _described(description: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": ["number", "string"], "description": description})
+
+
+def _time(value: object, info: ValidationInfo) -> float:
+    return parse_time(text_of(value), info.context["zone"] if info.context else UTC)
+
+
+def _length(text: str) -> float:
+    seconds = parse_duration(text)
+    if seconds < 0:
+        raise InputError(f"{text!r} is negative")
+    return round(seconds, 6)
+
+
+def _positive_length(text: str) -> float:
+    if _length(text) == 0:
+        raise InputError(f"{text!r} must be at least a microsecond")
+    return _length(text)
+
+
+_AS_DURATION = PlainSerializer(format_duration)
+_A_LENGTH = _described("Seconds, or with a unit: 90s, 30min, 12h, 7d")
+
+Name = Annotated[str, _read(parse_name), WithJsonSchema({"type": ["string", "number", "boolean"]})]
+Time = Annotated[float, BeforeValidator(_time), _AS_DURATION, _described("Seconds, 30min, 12h, or an ISO 8601 date")]
+Length = Annotated[float, _read(_length), _AS_DURATION, _A_LENGTH]
+PositiveLength = Annotated[float, _read(_positive_length), _AS_DURATION, _A_LENGTH]
+Probability = Annotated[float, _read(parse_probability), _described("0.75, 3/4 or 75%")]
+Size = Annotated[int, _read(parse_size), _described("Bytes, or with a unit: 20MB, 1MiB")]
+Priority = Annotated[int, _read(parse_priority)]
+Rate = Annotated[
+    float,
+    _read(parse_rate),
+    PlainSerializer(lambda rate: f"{format_number(rate)}B/s"),
+    WithJsonSchema({"type": "string", "description": "With a unit: 2Mbit/s, 250kB/s"}),
+]
+GuaranteeText = Annotated[str, _read(lambda text: parse_guarantee(text).text)]

@@ -1,0 +1,120 @@
+"""Links as a scenario writes them, or asks for them to be generated."""
+
+import math
+import random
+from itertools import combinations
+
+from pdtn_core.errors import InputError
+from pdtn_core.grid import Grid
+from pdtn_core.links import Link, Meeting, Window
+from pdtn_core.units import format_duration
+from pdtn_emulator import limits
+from pdtn_emulator.scenario.model import LinkSection, OnceSection, TopologySection
+
+_RANDOM_PROFILE_DENSITY = 0.1
+
+
+def whole_steps(length_s: float, grid: Grid, what: str) -> int:
+    steps = round(length_s / grid.step_s)
+    if steps < 1 or not math.isclose(steps * grid.step_s, length_s):
+        length, step = format_duration(length_s), format_duration(grid.step_s)
+        raise InputError(f"{what} ({length}) must be a whole number of steps ({step})")
+    if steps > limits.STEPS:
+        raise InputError(f"{what} has {steps:,} steps, more than the limit of {limits.STEPS:,}")
+    return steps
+
+
+def link_of(section: LinkSection, grid: Grid) -> Link:
+    profile: tuple[float, ...] = ()
+    period_s = section.period
+    if section.profile is not None:
+        profile, period_s = _profile(section.profile, period_s, grid)
+    if period_s and section.once is not None:
+        whole_steps(period_s, grid, "the period")
+    spans = section.windows or section.once or []
+    if (
+        period_s
+        and sum(max(0, grid.end_s - max(span.start, grid.start_s)) / period_s for span in spans) > limits.CONTACTS
+    ):
+        raise InputError(f"the period repeats these contacts more often than the limit of {limits.CONTACTS:,}")
+    if period_s and any(span.end - span.start > period_s for span in spans):
+        raise InputError("a contact lasts longer than its period")
+    windows = tuple(Window(each.start, each.end, each.probability) for each in section.windows or ())
+    once = tuple(_meeting(each, grid) for each in section.once or ())
+    return Link(
+        *section.ends,
+        section.between is not None,
+        profile,
+        windows,
+        once,
+        period_s,
+        section.delay,
+        section.rate,
+    )
+
+
+def _profile(
+    written: float | list[float] | dict[int, float], period_s: float | None, grid: Grid
+) -> tuple[tuple[float, ...], float | None]:
+    if isinstance(written, float):
+        return (written,), grid.step_s
+    steps = whole_steps(period_s, grid, "the period") if period_s else grid.steps
+    whole = "period" if period_s else "run"
+    if isinstance(written, list):
+        if len(written) != steps:
+            hint = "" if period_s else "; give a period to repeat it"
+            raise InputError(f"the profile has {len(written)} values, but the {whole} has {steps} steps{hint}")
+        return tuple(written), period_s
+    last = max(written, default=0)
+    if last >= steps:
+        raise InputError(f"the profile names step {last}, but the {whole} has only steps 0 to {steps - 1}")
+    return tuple(written.get(step, 0.0) for step in range(last + 1)), period_s
+
+
+def _meeting(section: OnceSection, grid: Grid) -> Meeting:
+    steps = grid.step_holding(section.end) - grid.first_step_from(section.start)
+    if steps < 1:
+        raise InputError(f"a once span must hold a whole step ({format_duration(grid.step_s)})")
+    if section.weights is not None and (len(section.weights) != steps or not sum(section.weights)):
+        raise InputError(f"a once span of {steps} steps needs {steps} weights, not all zero")
+    return Meeting(section.start, section.end, section.probability, tuple(section.weights or ()))
+
+
+def generated_links(topology: TopologySection, grid: Grid, seed: int) -> list[Link]:
+    draws = random.Random(f"topology {seed}")
+    pairs = _pairs(topology, draws)
+    if isinstance(topology.profile, str):
+        if len(pairs) * grid.steps > 10 * limits.CONTACTS:
+            raise InputError(f"{len(pairs):,} random profiles of {grid.steps:,} steps are too many; use a longer step")
+        return [Link(f"n{a}", f"n{b}", profile=_random_profile(grid.steps, draws)) for a, b in pairs]
+    profile, period_s = _profile(topology.profile, None, grid)
+    return [Link(f"n{a}", f"n{b}", profile=profile, period_s=period_s) for a, b in pairs]
+
+
+def _random_profile(steps: int, draws: random.Random) -> tuple[float, ...]:
+    return tuple(draws.random() if draws.random() < _RANDOM_PROFILE_DENSITY else 0.0 for _ in range(steps))
+
+
+def _pairs(topology: TopologySection, draws: random.Random) -> list[tuple[int, int]]:
+    count = topology.nodes
+    possible = count * (count - 1) // 2
+    wanted = possible if topology.kind == "complete" else min(possible, round(count * topology.degree / 2))
+    if topology.kind in ("complete", "random") and wanted > limits.LINKS:
+        raise InputError(f"the topology has {wanted:,} links, more than the limit of {limits.LINKS:,}")
+    if topology.kind == "complete":
+        return list(combinations(range(count), 2))
+    if topology.kind == "grid":
+        width = math.ceil(math.sqrt(count))
+        across = [(node, node + 1) for node in range(count - 1) if (node + 1) % width]
+        return sorted(across + [(node, node + width) for node in range(count - width)])
+    if topology.kind != "random":
+        line = [(node, node + 1) for node in range(count - 1)]
+        return [*line, (0, count - 1)] if topology.kind == "ring" and count > 2 else line
+    # A random tree first, so that the network is connected whatever the degree.
+    order = draws.sample(range(count), count)
+    tree = [(order[place], order[draws.randrange(place)]) for place in range(1, count)]
+    pairs = {(min(pair), max(pair)) for pair in tree}
+    while len(pairs) < wanted:
+        a, b = sorted(draws.sample(range(count), 2))
+        pairs.add((a, b))
+    return sorted(pairs)

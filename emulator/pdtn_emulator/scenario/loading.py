@@ -1,0 +1,143 @@
+"""Reading a scenario and all that it points to."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from pdtn_agent.policies import policy_class
+from pdtn_core.errors import InputError
+from pdtn_core.grid import Grid
+from pdtn_core.links import Link
+from pdtn_core.units import format_duration
+from pdtn_emulator import limits
+from pdtn_emulator.learning.training import learned_links, training_part
+from pdtn_emulator.readers import read_contacts
+from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, links_of_plan
+from pdtn_emulator.scenario.document import Document, Place, document_of, read_document
+from pdtn_emulator.scenario.faults import events_of
+from pdtn_emulator.scenario.links import generated_links, link_of
+from pdtn_emulator.scenario.model import FileSection, ScenarioFile
+from pdtn_emulator.scenario.scenario import Scenario
+from pdtn_emulator.scenario.traffic import bundles_of
+from pdtn_emulator.scenario.validation import validated
+from pdtn_emulator.shipped_files import shipped_scenarios
+from pdtn_emulator.values import nearest, parse_zone
+
+Source = str | os.PathLike[str] | Mapping[str, object]
+
+
+def find_document(source: Source) -> Document:
+    if isinstance(source, Mapping):
+        return document_of(source)
+    path, shipped = Path(source), shipped_scenarios()
+    if str(source) in shipped and not path.is_file():
+        path = shipped[str(source)]
+    if not os.path.exists(path):
+        raise InputError(f"{source}: no such file, nor a shipped scenario ({', '.join(shipped)})")
+    return read_document(path)
+
+
+def load(source: Source, overrides: Mapping[str, object] | None = None) -> Scenario:
+    return resolve(find_document(source).with_overrides(overrides or {}))
+
+
+def resolve(document: Document) -> Scenario:
+    return _Resolver(document, validated(document)).scenario()
+
+
+class _Resolver:
+    def __init__(self, document: Document, file: ScenarioFile) -> None:
+        self._document = document
+        self._file = file
+        self._files: dict[tuple[str, str | None, ReadOptions], ContactFile] = {}
+        self._grid = Grid(file.start, file.step, Grid(0, file.step, 0).steps_covering(file.duration))
+
+    @contextmanager
+    def _at(self, *place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self._document.error(place, error) from None
+
+    def scenario(self) -> Scenario:
+        file, grid = self._file, self._grid
+        if grid.steps > limits.STEPS:
+            fitting = format_duration(-(-file.duration // limits.STEPS))
+            problem = (
+                f"{grid.steps:,} steps are more than the limit of {limits.STEPS:,}; use a step of {fitting} or more"
+            )
+            raise self._document.error(("step",), problem)
+        self._check_routing()
+        scenario = self._with_links(Scenario(self._document, file, grid, (), (), ()))
+        if file.replay:
+            scenario = replace(scenario, replay=tuple(self._read("replay", file.replay).spans))
+        linked = {name for link in scenario.links for name in (link.a, link.b)}
+        nodes = linked.union(*(each.nodes() for each in self._files.values()))
+        if not nodes:
+            raise self._document.error((), "the scenario has no network; give links, topology, plan, learn or replay")
+        if len(nodes) > limits.NODES:
+            raise self._document.error((), f"{len(nodes):,} nodes are more than the limit of {limits.NODES:,}")
+        for name in file.nodes:
+            if name not in nodes:
+                raise self._document.error(("nodes", name), f"no link has the node {name!r}{nearest(name, nodes)}")
+        events = events_of(self._document, file.faults.events, sorted(nodes), grid) if file.faults else []
+        # The two ends of a link that an event brings must know of each other from the start.
+        latent = tuple(Link(event.link.a, event.link.b) for event in events if event.link)
+        bundles = bundles_of(self._document, file, nodes, sorted(linked or nodes))
+        return replace(
+            scenario,
+            nodes=tuple(sorted(nodes)),
+            links=scenario.links + latent,
+            bundles=tuple(each for each in bundles if file.start <= each.created_s < scenario.end_s),
+            outside_run=tuple(each for each in bundles if not file.start <= each.created_s < scenario.end_s),
+            events=tuple(events),
+            notes=tuple(self._notes()),
+        )
+
+    def _check_routing(self) -> None:
+        routing = self._file.routing
+        with self._at("routing", "policy"):
+            known = policy_class(routing.policy).defaults
+        for option in routing.options:
+            if option not in known:
+                place: Place = ("routing", "options", option)
+                raise self._document.error(place, f"{routing.policy} has no option {option!r}{nearest(option, known)}")
+
+    def _with_links(self, scenario: Scenario) -> Scenario:
+        file, grid = self._file, self._grid
+        links = []
+        for index, section in enumerate(file.links):
+            with self._at("links", index):
+                links.append(link_of(section, grid))
+        if file.topology:
+            with self._at("topology"):
+                links += generated_links(file.topology, grid, file.seed)
+        if file.plan:
+            spans = self._read("plan", file.plan).spans
+            links += links_of_plan(spans, grid.start_s, grid.end_s)
+            scenario = replace(scenario, unforeseen=tuple(span for span in spans if not span.is_foreseen))
+        if file.learn:
+            spans = self._read("learn", file.learn).spans
+            with self._at("learn"):
+                training = training_part(spans, file)
+                links += learned_links(training, grid)
+            scenario = replace(scenario, training=training.spans)
+        return replace(scenario, links=tuple(links), real_links=tuple(links))
+
+    def _read(self, key: str, section: FileSection) -> ContactFile:
+        columns = tuple(section.columns.model_dump(exclude_none=True).items()) if section.columns else ()
+        options = ReadOptions(columns, section.time_unit, parse_zone(self._file.timezone))
+        identity = section.file, section.format, options
+        if identity not in self._files:
+            with self._at(key):
+                self._files[identity] = read_contacts(
+                    self._document.path.parent / section.file, section.format, options
+                )
+        return self._files[identity]
+
+    def _notes(self) -> Iterator[str]:
+        for each in self._files.values():
+            for reason, skipped in each.skipped.items():
+                yield f"{each.path}: {skipped.count} skipped ({reason}), first at line {skipped.lines[0]}"

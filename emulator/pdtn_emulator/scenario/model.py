@@ -1,0 +1,260 @@
+"""The scenario file's keys. This model validates a file, and is the source of its JSON Schema."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from pdtn_agent.settings import DropPolicy
+from pdtn_core.errors import InputError
+from pdtn_emulator import limits
+from pdtn_emulator.scenario.fields import (
+    GuaranteeText,
+    Length,
+    Name,
+    PositiveLength,
+    Priority,
+    Probability,
+    Rate,
+    Section,
+    Size,
+    Time,
+)
+
+FORMAT = 1
+
+
+def _shape(value: Any) -> str:
+    """The tag of a union's branch. Error messages leave these out of their paths."""
+    if value == "random":
+        return "@random"
+    return "@list" if isinstance(value, list) else "@map" if isinstance(value, dict) else "@value"
+
+
+_Constant = Annotated[Probability, Tag("@value")]
+_PerStep = Annotated[list[Probability], Tag("@list")]
+_ByStep = Annotated[dict[Annotated[int, Field(ge=0)], Probability], Tag("@map")]
+_NOT_A_PROFILE = {
+    "custom_error_type": "profile",
+    "custom_error_message": "expected a probability, a list or a map",
+}
+Profile = Annotated[_Constant | _PerStep | _ByStep, Discriminator(_shape, **_NOT_A_PROFILE)]
+_Random = Annotated[Literal["random"], Tag("@random")]
+
+
+def _exactly_one(section: Section, *keys: str) -> None:
+    given = [key for key in keys if getattr(section, key) is not None]
+    if len(given) != 1:
+        raise InputError(f"give exactly one of {', '.join(keys)}" + (f", not {' and '.join(given)}" if given else ""))
+
+
+class WindowSection(Section):
+    start: Time
+    end: Time
+    probability: Probability = 1.0
+
+    @model_validator(mode="after")
+    def _is_ordered(self) -> Self:
+        if self.end < self.start:
+            raise InputError("it ends before it starts")
+        return self
+
+
+class OnceSection(WindowSection):
+    weights: list[Annotated[float, Field(ge=0, allow_inf_nan=False)]] | None = None
+    """One per step of the span; equal by default."""
+
+
+class LinkSection(Section):
+    between: tuple[Name, Name] | None = None
+    """The two ends of a two-way link."""
+    source: Name | None = Field(None, alias="from")
+    to: Name | None = None
+    profile: Profile | None = None
+    """A chance per step: a constant, a list, or a map from step number."""
+    windows: list[WindowSection] | None = None
+    """Contacts that each happen whole or not at all."""
+    once: list[OnceSection] | None = None
+    """Spans that each hold at most one meeting, one step long."""
+    period: PositiveLength | None = None
+    delay: Length = 0.0
+    rate: Rate | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.between is None) != bool(self.source and self.to) or (self.between and (self.source or self.to)):
+            raise InputError("a link has either between: [a, b], or both from: and to:")
+        if self.ends[0] == self.ends[1]:
+            raise InputError(f"a link joins {self.ends[0]!r} to itself")
+        _exactly_one(self, "profile", "windows", "once")
+        return self
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        return self.between or (self.source or "", self.to or "")
+
+
+class TopologySection(Section):
+    kind: Literal["line", "ring", "grid", "random", "complete"]
+    nodes: int = Field(ge=2, le=limits.NODES)
+    degree: float = Field(4, gt=0, allow_inf_nan=False)
+    """The mean number of neighbours, for the kind `random`."""
+    profile: Annotated[_Random | _Constant | _PerStep | _ByStep, Discriminator(_shape)] = "random"
+
+
+class ColumnsSection(Section):
+    """Each is a header name, or a column number from 1."""
+
+    a: Name | None = None
+    b: Name | None = None
+    start: Name | None = None
+    end: Name | None = None
+    duration: Name | None = None
+
+
+class FileSection(Section):
+    file: str
+    """Relative to the scenario."""
+    format: str | None = None
+    columns: ColumnsSection | None = None
+    time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None
+
+
+class LearnSection(FileSection):
+    start: Time | None = None
+    end: Time | None = None
+    period: PositiveLength = 86400.0
+
+
+def _file_shorthand(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+class RoutingSection(Section):
+    policy: str = "ranked"
+    copies: int | None = Field(default=None, ge=1, le=1_000_000)
+    threshold: Probability = 0.0
+    """A scheme uses up the nodes whose reach is above this."""
+    deliver_on_sight: bool | None = None
+    adverts: Literal["always", "contacts"] = "always"
+    """Whether adverts have a backhaul, or travel only while a contact is up."""
+    noise: float = Field(default=0.0, ge=0, le=1)
+    """How far the links that nodes are told differ from the real ones."""
+    options: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = {}
+    """Parameters of the policy."""
+
+
+class TrafficSection(Section):
+    source: Name | None = Field(None, alias="from")
+    to: Name | None = None
+    at: Time | None = None
+    every: PositiveLength | None = None
+    count: int | None = Field(None, ge=0, le=limits.BUNDLES)
+    pattern: Literal["random", "all-to-one"] | None = None
+    start: Time | None = None
+    end: Time | None = None
+    file: str | None = None
+    format: Literal["csv", "one"] | None = None
+    time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None
+    size: Size = 0
+    lifetime: Length | None = None
+    guarantee: GuaranteeText | None = None
+    priority: Priority = 0
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if self.file is not None:
+            kind, needs, takes = "a traffic file", {"file"}, {"format", "time_unit"}
+        elif self.pattern:
+            kind, takes = f"the pattern {self.pattern}", {"pattern", "start", "end", "to"}
+            needs = {"count", "to"} if self.pattern == "all-to-one" else {"count"}
+        else:
+            kind, needs, takes = "a bundle", {"source", "to"}, {"at", "every", "count"}
+        given = self.model_fields_set - {"size", "lifetime", "guarantee", "priority"}
+        for keys, problem in ((needs - given, "needs"), (given - needs - takes, "does not take")):
+            if keys:
+                raise InputError(f"{kind} {problem} {', '.join(sorted(keys)).replace('source', 'from')}")
+        return self
+
+
+class NodeSection(Section):
+    buffer: Size | None = None
+    drop: DropPolicy | None = None
+    """What gives way in a full buffer."""
+    address: str | None = None
+    """For devices: host:port."""
+    eid: str | None = None
+    """For devices: dtn://name/ or ipn:N.0."""
+
+
+class OneWayCut(Section):
+    source: list[Name] = Field(alias="from")
+    to: list[Name]
+
+
+def _groups(value: Any) -> Any:
+    return [value] if value and not any(isinstance(each, list) for each in value) else value
+
+
+_Groups = Annotated[list[list[Name]], BeforeValidator(_groups), Tag("@list")]
+FAULT_KINDS = ("crash", "restart", "leave", "join", "partition", "heal", "restart_broker", "link")
+
+
+class EventSection(Section):
+    at: Time | None = None
+    after_messages: int | None = Field(None, ge=0)
+    """Alone: routing messages into the first convergence. With `at`: letters of that instant."""
+    crash: Name | None = None
+    restart: Name | None = None
+    leave: Name | None = None
+    join: Name | None = None
+    partition: Annotated[_Groups | Annotated[OneWayCut, Tag("@map")], Discriminator(_shape)] | None = None
+    heal: Literal[True] | None = None
+    restart_broker: Literal[True] | None = None
+    link: LinkSection | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_flags(cls, data: Any) -> Any:
+        flags = ("heal", "restart_broker") if isinstance(data, dict) else ()
+        return (
+            data | {key: True for key in flags if str(data.get(key)).lower() in ("true", "yes", "all")}
+            if flags
+            else data
+        )
+
+    @model_validator(mode="after")
+    def _is_one_event(self) -> Self:
+        _exactly_one(self, *FAULT_KINDS)
+        if self.at is None and self.after_messages is None:
+            raise InputError("an event needs at or after_messages")
+        return self
+
+
+class FaultsSection(Section):
+    loss: Probability = 0.0
+    delay: Length = 0.0
+    repeat: Probability = 0.0
+    reorder: Probability = 0.0
+    events: list[EventSection] = []
+
+
+class ScenarioFile(Section):
+    format: int = FORMAT
+    step: PositiveLength
+    """The length of a routing step."""
+    duration: PositiveLength
+    start: Time = 0.0
+    timezone: str = "UTC"
+    """The zone of dates that name none."""
+    seed: int = 0
+    trials: int = Field(1, ge=1, le=limits.TRIALS)
+    links: list[LinkSection] = []
+    topology: TopologySection | None = None
+    plan: Annotated[FileSection, BeforeValidator(_file_shorthand)] | None = None
+    learn: Annotated[LearnSection, BeforeValidator(_file_shorthand)] | None = None
+    replay: Annotated[FileSection, BeforeValidator(_file_shorthand)] | None = None
+    routing: RoutingSection = Field(default_factory=RoutingSection)
+    traffic: Annotated[list[TrafficSection], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)] = []
+    nodes: dict[Name, NodeSection | None] = {}
+    node_defaults: NodeSection = Field(default_factory=NodeSection)
+    faults: FaultsSection | None = None

@@ -1,0 +1,124 @@
+"""A scenario with everything resolved: files read, links learned or generated, bundles listed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from pdtn_agent.emulated.weather import Weather
+from pdtn_agent.forwarding.bundles import Bundle
+from pdtn_agent.policies import order_of, policy_class
+from pdtn_agent.settings import NodeSettings, Timing
+from pdtn_core.errors import InputError
+from pdtn_core.grid import Grid, instant
+from pdtn_core.instance import Instance, Order
+from pdtn_core.links import Link, links_by_node
+from pdtn_core.solver import Network
+from pdtn_emulator.readers.contact_file import Span
+from pdtn_emulator.scenario.document import Document
+from pdtn_emulator.scenario.faults import Event
+from pdtn_emulator.scenario.model import NodeSection, ScenarioFile
+from pdtn_emulator.values import nearest, parse_name
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Nodes are told `links`. Contacts are drawn from `real_links`, or come from `replay` if it is set."""
+
+    document: Document = field(repr=False)
+    file: ScenarioFile = field(repr=False)
+    grid: Grid
+    nodes: tuple[str, ...] = field(repr=False)
+    links: tuple[Link, ...] = field(repr=False)
+    real_links: tuple[Link, ...] = field(repr=False)
+    replay: tuple[Span, ...] | None = field(default=None, repr=False)
+    unforeseen: tuple[Span, ...] = field(default=(), repr=False)
+    training: tuple[Span, ...] = field(default=(), repr=False)
+    bundles: tuple[Bundle, ...] = field(default=(), repr=False)
+    outside_run: tuple[Bundle, ...] = field(default=(), repr=False)
+    events: tuple[Event, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def name(self) -> str:
+        return self.document.path.stem.strip("<>")
+
+    @property
+    def end_s(self) -> float:
+        return instant(self.file.start + self.file.duration)
+
+    @property
+    def policy(self) -> str:
+        return self.file.routing.policy
+
+    @property
+    def order(self) -> Order | None:
+        return order_of(self.policy)
+
+    @property
+    def copies(self) -> int:
+        return self.file.routing.copies or policy_class(self.policy).default_copies
+
+    @property
+    def weather(self) -> Weather:
+        faults = self.file.faults
+        return Weather(faults.loss, faults.delay, faults.repeat, faults.reorder) if faults else Weather()
+
+    @cached_property
+    def destinations(self) -> list[str]:
+        return sorted({bundle.destination for bundle in self.bundles})
+
+    @cached_property
+    def network(self) -> Network:
+        return Network(self.nodes, self.links, self.grid)
+
+    def base_instances(self, destinations: Sequence[str]) -> list[Instance]:
+        return [Instance(destination, self.order) for destination in destinations] if self.order else []
+
+    def node(self, name: str) -> str:
+        """A name from the user, checked."""
+        name = parse_name(str(name))
+        if name not in self.nodes:
+            raise InputError(f"{self.document.path} has no node {name!r}{nearest(name, self.nodes)}")
+        return name
+
+    def node_section(self, name: str) -> NodeSection:
+        own = self.file.nodes.get(name)
+        return self.file.node_defaults.model_copy(update=own.model_dump(exclude_none=True) if own else {})
+
+    def node_settings(self, timing: Timing, destinations: Sequence[str]) -> list[NodeSettings]:
+        own = links_by_node(self.links)
+        routing = self.file.routing
+        return [
+            NodeSettings(
+                name=name,
+                links=tuple(own.get(name, ())),
+                grid=self.grid,
+                policy=self.policy,
+                options=routing.options,
+                copies=self.copies,
+                threshold=routing.threshold,
+                deliver_on_sight=bool(routing.deliver_on_sight),
+                is_destination=name in destinations,
+                adverts=routing.adverts,
+                buffer_bytes=self.node_section(name).buffer,
+                drop=self.node_section(name).drop or "refuse",
+                hop_limit=2 * len(self.nodes) + 16,
+                timing=timing,
+            )
+            for name in self.nodes
+        ]
+
+    def resolved_settings(self) -> dict[str, Any]:
+        """What was run, as a scenario that runs from any folder."""
+        settings = self.file.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
+        always = {"format", "step", "duration", "start", "timezone", "seed", "trials", "routing"}
+        defaults = self.file.model_dump(mode="json", include=always, exclude_none=True)
+        settings = defaults | settings | defaults
+        for section in [
+            *(settings.get(key) for key in ("plan", "learn", "replay")),
+            *settings.get("traffic", ()),
+        ]:
+            if section and "file" in section:
+                section["file"] = str((self.document.path.parent / section["file"]).resolve())
+        return settings

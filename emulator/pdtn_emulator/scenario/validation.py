@@ -1,0 +1,72 @@
+"""Checking a document against the model, with errors that give file, line and cause."""
+
+import difflib
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from pdtn_core.errors import InputError
+from pdtn_emulator.scenario.document import Document, Place
+from pdtn_emulator.scenario.model import FORMAT, ScenarioFile
+from pdtn_emulator.values import parse_zone
+
+_MOST_ERRORS = 5
+_TAGS = ("@value", "@list", "@map", "@random", "[key]")
+_PLAIN_WORDS = {
+    "model_type": "expected keys with values here",
+    "dict_type": "expected keys with values here",
+    "list_type": "expected a list here",
+    "tuple_type": "expected a list of two here",
+    "too_long": "expected a list of two here",
+    "union_tag_invalid": "expected a list or a map here",
+}
+
+
+def validated(document: Document) -> ScenarioFile:
+    version = document.data.get("format") or str(FORMAT)
+    if version != str(FORMAT):
+        raise document.error(("format",), f"this pdtn reads scenario format {FORMAT}, not {version!r}")
+    try:
+        zone = parse_zone(str(document.data.get("timezone") or "UTC"))
+    except InputError as error:
+        raise document.error(("timezone",), error) from None
+    try:
+        return ScenarioFile.model_validate(document.data, context={"zone": zone})
+    except ValidationError as error:
+        # A misspelt key explains the missing one, so it goes first.
+        details = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise InputError("\n".join(_explained(document, each) for each in details[:_MOST_ERRORS])) from None
+
+
+def _explained(document: Document, details: ErrorDetails) -> str:
+    place: Place = tuple(part for part in details["loc"] if part not in _TAGS)
+    key = next((part for part in reversed(place) if isinstance(part, str) and not part.isdigit()), "")
+    kind = details["type"]
+    if kind == "extra_forbidden":
+        known = _keys_at(place[:-1])
+        closest = difflib.get_close_matches(str(place[-1]).lower(), known, n=1, cutoff=0)
+        problem = f"unknown key {place[-1]!r}" + (f"; did you mean {closest[0]!r}?" if closest else "")
+    elif kind == "missing":
+        problem = f"{key!r} is missing" if isinstance(place[-1], str) else f"{key}: expected a list of two here"
+    elif kind == "value_error":
+        problem = f"{key}: {details['ctx']['error']}"
+    else:
+        typed = f", not {details['input']!r}" if isinstance(details["input"], str) else ""
+        problem = f"{key}: {_PLAIN_WORDS.get(kind) or details['msg'].replace('Input should', 'must')}{typed}"
+    return f"{document.where(place)}: {problem}"
+
+
+def _keys_at(place: Place) -> list[str]:
+    model: type[BaseModel] = ScenarioFile
+    for part in place:
+        fields = {field.alias or name: field for name, field in model.model_fields.items()}
+        if isinstance(part, str) and part in fields:
+            model = _section_in(fields[part].annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)

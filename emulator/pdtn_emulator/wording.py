@@ -1,0 +1,51 @@
+"""Numbers, times and tables as people read them."""
+
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+
+from pdtn_core.units import format_number
+
+# An axis that has come this far counts from 1970, and its times read best as dates.
+_EARLIEST_DATE_S, _LATEST_DATE_S = 3e8, 1e11
+
+
+def length(seconds: float) -> str:
+    """Such as `2d 3h 30min`."""
+    parts, left = [], round(abs(seconds), 6)
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+        count, left = divmod(left, size)
+        parts += [f"{count:.0f}{unit}"] if count else []
+    parts += [f"{format_number(left)}s"] if round(left, 6) or not parts else []
+    return "-" * (seconds < 0) + " ".join(parts)
+
+
+def moment(time_s: float) -> str:
+    if _EARLIEST_DATE_S < time_s < _LATEST_DATE_S:
+        return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return length(time_s)
+
+
+def percent(share: float | None) -> str:
+    return "–" if share is None else f"{share:.1%}"
+
+
+def size(count: float) -> str:
+    for unit, scale in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= scale:
+            return f"{count / scale:.1f} {unit}"
+    return f"{count:.0f} B"
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def table(rows: Sequence[Sequence[object]], left_columns: int = 1) -> Iterator[str]:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (
+            cell.ljust(width) if place < left_columns else cell.rjust(width)
+            for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        yield "  ".join(padded).rstrip()

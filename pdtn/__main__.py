@@ -1,0 +1,3 @@
+from pdtn.cli import main
+
+main()

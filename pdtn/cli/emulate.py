@@ -1,0 +1,29 @@
+"""Commands that run agents. Heavy imports wait until a command is chosen."""
+
+from typing import Any
+
+import click
+
+from pdtn.cli.options import json_flag, out_option, scenario_options, show
+
+
+@click.command()
+@scenario_options
+@click.option("--launcher", type=click.Choice(["process", "sim"]), default="process", show_default=True)
+@click.option("--broker", default="auto", show_default=True, help="auto, embedded, mosquitto, or a URL.")
+@click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many processes.")
+@click.option("--seed", type=int)
+@click.option("--trials", type=click.IntRange(1), help="How often to draw the contacts afresh.")
+@out_option
+@json_flag
+def run(as_json: bool, **arguments: Any) -> int:
+    """Let agents converge, play the contacts, and compare delivery with the forecast."""
+    from pdtn import api
+    from pdtn.cli.text import run_lines
+
+    result = api.run(**arguments, progress=True)
+    show(as_json, lambda: result.as_dict() | {"folder": str(result.folder)}, lambda: run_lines(result))
+    return int(result.has_failed)
+
+
+COMMANDS = [run]

@@ -1,0 +1,60 @@
+"""Commands that answer without running agents. Heavy imports wait until a command is chosen."""
+
+from typing import Any
+
+import click
+
+from pdtn.cli.options import json_flag, scenario_options, show
+
+
+@click.command()
+@scenario_options
+@click.option("--to", "destination", required=True, metavar="NODE")
+@json_flag
+def routes(as_json: bool, **arguments: Any) -> None:
+    """Show every node's next-hop table toward one destination."""
+    from pdtn import api
+    from pdtn.cli.text import routes_lines
+
+    result = api.routes(**arguments)
+    show(as_json, result.as_dict, lambda: routes_lines(result))
+
+
+@click.command()
+@scenario_options
+@click.option("--from", "source", required=True, metavar="NODE")
+@click.option("--to", "destination", required=True, metavar="NODE")
+@click.option("--at", metavar="TIME", help="When it is sent.  [default: every send time]")
+@click.option("--lifetime", metavar="TIME")
+@click.option("--guarantee", metavar="TEXT", help="Such as 'P(delay <= 1h) >= 0.9'.")
+@json_flag
+def predict(as_json: bool, at: str | None, **arguments: Any) -> None:
+    """Forecast what becomes of a bundle, and how many copies a guarantee needs."""
+    from pdtn import api
+    from pdtn.cli.text import prediction_lines, send_time_lines
+
+    if at is None:
+        intervals = api.predict_by_send_time(**arguments)
+        show(
+            as_json,
+            lambda: {"intervals": [each.as_dict() for each in intervals]},
+            lambda: send_time_lines(intervals),
+        )
+    else:
+        result = api.predict(at=at, **arguments)
+        show(as_json, result.as_dict, lambda: prediction_lines(result))
+
+
+@click.command()
+@scenario_options
+@json_flag
+def check(as_json: bool, **arguments: Any) -> None:
+    """Validate a scenario, and say what was understood."""
+    from pdtn import api
+    from pdtn.cli.text import check_lines
+
+    result = api.check(**arguments)
+    show(as_json, result.as_dict, lambda: check_lines(result))
+
+
+COMMANDS = [routes, predict, check]
