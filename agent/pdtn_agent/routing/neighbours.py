@@ -36,6 +36,8 @@ class Neighbours:
         self.owed_acks: set[str] = set()
         # Set when a neighbour comes, goes or restarts. The router clears it.
         self.has_news = False
+        self._unheard: set[str] = set()
+        self._turn_ends = 0.0
         self._own_name = own_name
         self._incarnation = incarnation
         self._timing = timing
@@ -43,6 +45,7 @@ class Neighbours:
     def accept(self, sender: str, incarnation: int, status: Status, now: float) -> tuple[Advert, ...]:
         """Take a status, and return its adverts if they are the next in the stream."""
         neighbour = self.by_name[sender]
+        self._unheard.discard(sender)
         if incarnation != neighbour.incarnation:
             if neighbour.incarnation is not None:
                 if incarnation < neighbour.incarnation:
@@ -90,9 +93,20 @@ class Neighbours:
     def advance(self, now: float, also_lost: bool) -> None:
         """Start the next sequence number, which every neighbour must acknowledge."""
         self.sequence += 1
+        self._unheard = {name for name, each in self.by_name.items() if each.lost_at_sequence is None}
+        self._turn_ends = now + self._timing.resend_s / 2
         for neighbour in self.by_name.values():
             if also_lost or neighbour.lost_at_sequence is None:
                 self._await(neighbour, now)
+
+    def is_our_turn(self, now: float) -> bool:
+        """Having spoken, a node lets every neighbour speak before it does so again.
+
+        Otherwise each advert would set off an update at every neighbour, and those would multiply.
+        """
+        if now >= self._turn_ends:
+            self._unheard = set()
+        return not self._unheard
 
     def overdue(self, now: float) -> list[Neighbour]:
         """Those due a catch-up. Any that are out of patience become lost instead."""
@@ -111,6 +125,8 @@ class Neighbours:
         return due
 
     def deadline(self) -> float:
+        if self._unheard:
+            return self._turn_ends
         return min((each.retry.due for each in self.by_name.values() if each.retry), default=math.inf)
 
     def acked_by_all(self) -> float:

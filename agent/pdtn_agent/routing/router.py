@@ -173,6 +173,8 @@ class Router:
 
     def flush(self, now: float) -> list[Outgoing]:
         """Recompute on all that was received, and return what must be sent."""
+        if not self.neighbours.is_our_turn(now):
+            return []
         overdue = self.neighbours.overdue(now)
         base = self.neighbours.sequence
         adverts = self.advance(now)

@@ -51,7 +51,8 @@ class Offers(NamedTuple):
 def accepts(offers: Offers, hold: Floats, rank: Floats, depth: Floats) -> Flags:
     """The hand-over test: worth more than holding, and ranked above us."""
     above = (offers.rank > rank) | ((offers.rank == rank) & (offers.seniority < depth))
-    return np.logical_and(above, offers.value > hold + TOLERANCE)
+    passes: Flags = above & (offers.value > hold + TOLERANCE)
+    return passes
 
 
 def settle_step(offers: Offers, hold: Floats) -> tuple[Floats, Floats, Floats, Floats]:
