@@ -7,31 +7,33 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pdtn.api import *  # noqa: F403
+    from pdtn.api.checks import check as check
+    from pdtn.api.emulation import run as run
+    from pdtn.api.queries import link_distribution as link_distribution
+    from pdtn.api.queries import predict as predict
+    from pdtn.api.queries import predict_by_send_time as predict_by_send_time
+    from pdtn.api.queries import routes as routes
 
-__all__ = [  # noqa: F405
-    "Distribution",
-    "InputError",
-    "Prediction",
-    "RunError",
-    "RunResult",
-    "check",
-    "dominates",
-    "inf",
-    "link_distribution",
-    "predict",
-    "predict_by_send_time",
-    "routes",
-    "run",
-    "schedule",
-    "sup",
-]
+_NAMES_BY_MODULE = {
+    "pdtn.api.checks": ("check",),
+    "pdtn.api.emulation": ("run",),
+    "pdtn.api.queries": ("link_distribution", "predict", "predict_by_send_time", "routes"),
+    "pdtn_agent.policies.base": ("Handover", "Policy"),
+    "pdtn_core.algebra": ("Distribution", "dominates", "inf", "schedule", "sup"),
+    "pdtn_core.errors": ("InputError", "RunError"),
+    "pdtn_core.guarantee": ("Delay",),
+    "pdtn_emulator.central.queries": ("Prediction",),
+    "pdtn_emulator.results.run_result": ("RunResult",),
+}
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> object:
-    if name not in __all__:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'pdtn' has no attribute {name!r}")
-    return getattr(importlib.import_module("pdtn.api"), name)
+    return getattr(importlib.import_module(_MODULE_OF[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -49,3 +49,7 @@ def table(rows: Sequence[Sequence[object]], left_columns: int = 1) -> Iterator[s
             for place, (cell, width) in enumerate(zip(row, widths, strict=True))
         )
         yield "  ".join(padded).rstrip()
+
+
+def noted(notes: Sequence[str]) -> Iterator[str]:
+    return (f"note: {note}" for note in notes)

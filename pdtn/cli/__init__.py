@@ -1,13 +1,15 @@
 """The `pdtn` command. Exit status: 0 done, 1 the run failed or a check did not hold, 2 bad input."""
 
+import importlib
 import io
 import os
+import pkgutil
 import signal
 import sys
 
 import click
 
-from pdtn.cli import emulate, inspect
+from pdtn.cli import commands
 from pdtn_core.errors import InputError, RunError
 
 
@@ -20,8 +22,8 @@ def pdtn() -> None:
     """
 
 
-for module in (emulate, inspect):
-    for command in module.COMMANDS:
+for module in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."):
+    for command in importlib.import_module(module.name).COMMANDS:
         pdtn.add_command(command)
 
 

@@ -1,4 +1,4 @@
-"""Commands that run agents. Heavy imports wait until a command is chosen."""
+"""`pdtn run`."""
 
 from typing import Any
 
@@ -18,10 +18,10 @@ from pdtn.cli.options import json_flag, out_option, scenario_options, show
 @json_flag
 def run(as_json: bool, **arguments: Any) -> int:
     """Let agents converge, play the contacts, and compare delivery with the forecast."""
-    from pdtn import api
-    from pdtn.cli.text import run_lines
+    from pdtn.api import emulation
+    from pdtn.cli.text.run import run_lines
 
-    result = api.run(**arguments, progress=True)
+    result = emulation.run(**arguments, progress=True)
     show(as_json, lambda: result.as_dict() | {"folder": str(result.folder)}, lambda: run_lines(result))
     return int(result.has_failed)
 

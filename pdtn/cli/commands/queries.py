@@ -1,4 +1,4 @@
-"""Commands that answer without running agents. Heavy imports wait until a command is chosen."""
+"""Commands that answer without running agents."""
 
 from typing import Any
 
@@ -13,10 +13,10 @@ from pdtn.cli.options import json_flag, scenario_options, show
 @json_flag
 def routes(as_json: bool, **arguments: Any) -> None:
     """Show every node's next-hop table toward one destination."""
-    from pdtn import api
-    from pdtn.cli.text import routes_lines
+    from pdtn.api import queries
+    from pdtn.cli.text.queries import routes_lines
 
-    result = api.routes(**arguments)
+    result = queries.routes(**arguments)
     show(as_json, result.as_dict, lambda: routes_lines(result))
 
 
@@ -30,31 +30,19 @@ def routes(as_json: bool, **arguments: Any) -> None:
 @json_flag
 def predict(as_json: bool, at: str | None, **arguments: Any) -> None:
     """Forecast what becomes of a bundle, and how many copies a guarantee needs."""
-    from pdtn import api
-    from pdtn.cli.text import prediction_lines, send_time_lines
+    from pdtn.api import queries
+    from pdtn.cli.text.queries import prediction_lines, send_time_lines
 
     if at is None:
-        intervals = api.predict_by_send_time(**arguments)
+        intervals = queries.predict_by_send_time(**arguments)
         show(
             as_json,
             lambda: {"intervals": [each.as_dict() for each in intervals]},
             lambda: send_time_lines(intervals),
         )
     else:
-        result = api.predict(at=at, **arguments)
+        result = queries.predict(at=at, **arguments)
         show(as_json, result.as_dict, lambda: prediction_lines(result))
 
 
-@click.command()
-@scenario_options
-@json_flag
-def check(as_json: bool, **arguments: Any) -> None:
-    """Validate a scenario, and say what was understood."""
-    from pdtn import api
-    from pdtn.cli.text import check_lines
-
-    result = api.check(**arguments)
-    show(as_json, result.as_dict, lambda: check_lines(result))
-
-
-COMMANDS = [routes, predict, check]
+COMMANDS = [routes, predict]

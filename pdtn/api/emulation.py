@@ -1,0 +1,30 @@
+"""Running a scenario."""
+
+from pathlib import Path
+
+from pdtn.api.arguments import Overrides, Time, overriding
+from pdtn_emulator import running
+from pdtn_emulator.fleet.launch import Launch
+from pdtn_emulator.results.run_result import RunResult
+from pdtn_emulator.scenario.loading import Source, load
+
+
+def run(
+    scenario: Source,
+    *,
+    launcher: str = "process",
+    broker: str = "auto",
+    workers: int | None = None,
+    seed: int | None = None,
+    trials: int | None = None,
+    out: str | Path | None = None,
+    policy: str | None = None,
+    copies: int | None = None,
+    step: Time | None = None,
+    overrides: Overrides = None,
+    progress: bool = False,
+) -> RunResult:
+    """Let the agents converge, play the contacts, and write a run folder (by default below `runs/`)."""
+    launch = Launch(launcher, broker, workers)
+    loaded = load(scenario, overriding(overrides, policy, copies, step, seed=seed, trials=trials))
+    return running.run(loaded, launch, out, progress)

@@ -1,0 +1,1 @@
+"""Each module lists its commands in `COMMANDS`. Heavy imports wait until a command is chosen."""

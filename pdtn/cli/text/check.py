@@ -1,0 +1,16 @@
+"""A check as text."""
+
+from collections.abc import Iterator
+
+from pdtn_emulator.checking import CheckResult
+from pdtn_emulator.wording import counted, length, moment
+
+
+def check_lines(result: CheckResult) -> Iterator[str]:
+    yield f"{result.scenario}: {counted(result.nodes, 'node')}, {counted(result.links, 'link')}, policy {result.policy}"
+    steps = f"{counted(result.steps, 'step')} of {length(result.step)}"
+    yield f"Time: {moment(result.start)} to {moment(result.end)}, in {steps}"
+    replayed = result.replayed_contacts
+    yield "Contacts: " + ("drawn from the links" if replayed is None else f"{replayed:,} replayed")
+    yield f"Traffic: {counted(result.bundles, 'bundle')} to {counted(len(result.destinations), 'destination')}"
+    yield from (f"warning: {warning}" for warning in result.warnings)

@@ -1,0 +1,35 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from support.needs import require
+
+_DEFAULT_SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Public traces and reference answers, which are read in place and never committed."""
+    folder = Path(os.environ.get("PDTN_TEST_DATA", _DEFAULT_SHARED))
+    require((folder / "cases").is_dir(), f"the reference data is not in {folder}; set PDTN_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cases(shared):
+    return shared / "cases"
+
+
+@pytest.fixture(scope="session")
+def mosquitto():
+    program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+    require(program, "Mosquitto is not installed")
+    return program
+
+
+@pytest.fixture(autouse=True)
+def _in_empty_folder(tmp_path, monkeypatch):
+    """Runs without --out write below the working directory."""
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,29 @@
+"""The `pdtn` command as a user runs it, and the files that it leaves."""
+
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "pdtn", *map(str, arguments)]
+
+
+def pdtn_command(*arguments, status=0, **options):
+    done = subprocess.run(command_line(*arguments), capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def pdtn_json(*arguments, **options):
+    return json.loads(pdtn_command(*arguments, "--json", **options).stdout)
+
+
+def csv_rows(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
