@@ -16,8 +16,12 @@ if TYPE_CHECKING:
 
 _NAMES_BY_MODULE = {
     "pdtn.api.checks": ("check",),
+    "pdtn.api.contact_files": ("contacts",),
+    "pdtn.api.containers": ("clean", "compose"),
+    "pdtn.api.devices": ("provision", "recv", "send", "status"),
     "pdtn.api.emulation": ("run",),
     "pdtn.api.queries": ("link_distribution", "predict", "predict_by_send_time", "routes"),
+    "pdtn.api.reports": ("explain", "report"),
     "pdtn_agent.policies.base": ("Handover", "Policy"),
     "pdtn_core.algebra": ("Distribution", "dominates", "inf", "schedule", "sup"),
     "pdtn_core.errors": ("InputError", "RunError"),

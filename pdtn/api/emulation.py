@@ -1,5 +1,6 @@
 """Running a scenario."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from pdtn.api.arguments import Overrides, Time, overriding
@@ -15,6 +16,8 @@ def run(
     launcher: str = "process",
     broker: str = "auto",
     workers: int | None = None,
+    external: Sequence[str] = (),
+    pace: float | None = None,
     seed: int | None = None,
     trials: int | None = None,
     out: str | Path | None = None,
@@ -25,6 +28,6 @@ def run(
     progress: bool = False,
 ) -> RunResult:
     """Let the agents converge, play the contacts, and write a run folder (by default below `runs/`)."""
-    launch = Launch(launcher, broker, workers)
+    launch = Launch(launcher, broker, workers, external=tuple(external), pace=pace)
     loaded = load(scenario, overriding(overrides, policy, copies, step, seed=seed, trials=trials))
     return running.run(loaded, launch, out, progress)

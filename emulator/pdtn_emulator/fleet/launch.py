@@ -25,6 +25,8 @@ class Launch:
     broker: str = "auto"
     workers: int | None = None
     has_latency: bool = False
+    external: tuple[str, ...] = ()
+    pace: float | None = None
 
     def __post_init__(self) -> None:
         if self.launcher not in LAUNCHERS:

@@ -12,6 +12,8 @@ from pdtn.cli.options import json_flag, out_option, scenario_options, show
 @click.option("--launcher", type=click.Choice(["process", "sim"]), default="process", show_default=True)
 @click.option("--broker", default="auto", show_default=True, help="auto, embedded, mosquitto, or a URL.")
 @click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many processes.")
+@click.option("--external", multiple=True, metavar="NODE", help="Leave this node to an agent started elsewhere.")
+@click.option("--pace", type=click.FloatRange(0, min_open=True), help="Virtual seconds per real second.")
 @click.option("--seed", type=int)
 @click.option("--trials", type=click.IntRange(1), help="How often to draw the contacts afresh.")
 @out_option
