@@ -17,6 +17,7 @@ from pdtn_core.links import Link
 from pdtn_core.outlook import Outlook
 
 MOST_STEPS = 10_000
+_NOT_SQUARE = "a distribution's CDF is a square array of numbers: send step by arrival step"
 
 
 class Distribution:
@@ -27,9 +28,12 @@ class Distribution:
     """
 
     def __init__(self, cdf: ArrayLike) -> None:
-        self.cdf: Floats = np.array(cdf, dtype=np.float64)
+        try:
+            self.cdf: Floats = np.array(cdf, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(_NOT_SQUARE) from None
         if self.cdf.ndim != 2 or self.cdf.shape[0] != self.cdf.shape[1] or not self.cdf.size:
-            raise InputError("a distribution's CDF is a square array: send step by arrival step")
+            raise InputError(_NOT_SQUARE)
         is_cumulative = (self.pmf >= -TOLERANCE).all() and (self.cdf <= 1 + TOLERANCE).all()
         if not is_cumulative or np.tril(self.cdf, k=-1).any():
             raise InputError("each row of a CDF is 0 before its send step, never falls, and ends at 1 or less")
@@ -80,6 +84,8 @@ class Distribution:
 def of_links(links: Sequence[Link], sender: str, receiver: str, grid: Grid) -> Distribution:
     if grid.steps > MOST_STEPS:
         raise InputError(f"a Distribution is dense, and holds up to {MOST_STEPS} steps; this has {grid.steps}")
+    if sender == receiver:
+        return Distribution.top(grid.steps)
     outlook = Outlook(sender, links, grid)
     if not outlook.sends_to(receiver):
         return Distribution.bottom(grid.steps)
@@ -87,6 +93,8 @@ def of_links(links: Sequence[Link], sender: str, receiver: str, grid: Grid) -> D
 
 
 def _alike(first: Distribution, second: Distribution) -> Floats:
+    if not isinstance(second, Distribution):
+        raise InputError(f"a {type(second).__name__} is not a Distribution")
     if first.steps != second.steps:
         raise InputError(f"the distributions differ in length: {first.steps} and {second.steps} steps")
     return second.cdf
