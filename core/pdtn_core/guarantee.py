@@ -13,6 +13,9 @@ from pdtn_core.errors import InputError
 from pdtn_core.grid import Grid
 from pdtn_core.units import parse_duration, parse_probability
 
+# A number and perhaps its unit, taken loosely so that the error can quote it, but not what starts the next term.
+_QUANTITY = r"(?!and\b)([^\s()\]&<>=,;]|,(?=\d))+(\s+/\s*\d+)?((?<=\d)\s+(%|(?!(and|or|p|e)\b)[^\W\d]+))?"
+
 
 @dataclass(frozen=True)
 class Delay:
@@ -101,7 +104,7 @@ class _Parser:
         return self.fail(problem) if found is None else found
 
     def quantity(self, parse: Callable[[str], float], what: str) -> float:
-        written = self.expect(r"[^\s()\]&]+(\s+(?!and\b)([a-z]+|%))?", f"expected {what}")
+        written = self.expect(_QUANTITY, f"expected {what}")
         try:
             value = parse(written)
         except InputError as error:
