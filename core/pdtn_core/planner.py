@@ -82,7 +82,8 @@ def _deadline_instances(request: Request, grid: Grid) -> list[Instance]:
     """The best route on average can miss a deadline that another meets, so each deadline gets a try."""
     guarantee = request.condition
     if not isinstance(guarantee, Guarantee):
-        return []
+        # A user's own predicate shows no deadline but the end of the bundle's life.
+        return [Instance(request.destination, "ranked", deadline_s=grid.time_of(grid.deadline_step(request.expires_s)))]
     expires_s = math.inf if request.expires_s is None else request.expires_s
     limits_s = [seconds for seconds, _ in guarantee.chances]
     if guarantee.most_mean_s is not None:

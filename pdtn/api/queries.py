@@ -35,6 +35,8 @@ def _question(
     if lifetime_s is not None and lifetime_s < 0:
         raise InputError(f"the lifetime {lifetime} is negative")
     condition = parse_guarantee(guarantee) if isinstance(guarantee, str) else guarantee
+    if condition is not None and not callable(condition):
+        raise InputError(f"a guarantee is text such as 'P(delivered) >= 0.9', or a function; {guarantee!r} is neither")
     return queries.Question(loaded.node(source), loaded.node(destination), lifetime_s, condition)
 
 
