@@ -12,6 +12,8 @@ from pdtn_core.grid import instant
 from pdtn_core.units import parse_duration
 from pdtn_emulator import limits
 
+GUARDED = re.compile(r"'+\s*[=+\-@]")
+_FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _YEAR_FIRST = re.compile(r"\s*(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[-Tt ]\s*(\d\d?)(.*?))?\s*")
 _YEAR_LAST = re.compile(r"\s*\d\d?[-/.](\d\d?|[A-Za-z]{3,})[-/.]\d{2,4}\b")
 
@@ -25,6 +27,17 @@ def parse_name(text: str, what: str = "node name") -> str:
     if not text.isprintable() and any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
         raise InputError(f"the {what} {text!r} holds a control character")
     return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def unguarded(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running a name as a formula."""
+    return cell[1:] if GUARDED.match(cell) else cell
+
+
+def parse_flag(text: str) -> bool:
+    if text.lower() not in _FLAGS:
+        raise InputError(f"{text!r} is neither true nor false")
+    return _FLAGS[text.lower()]
 
 
 def parse_zone(text: str) -> tzinfo:
@@ -67,3 +80,8 @@ def nearest(word: str, known: Iterable[str]) -> str:
     by_lower = {each.lower(): each for each in known}
     close = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
     return f"; did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def misspelling(word: str, known: Iterable[str]) -> str | None:
+    """The known word of which `word` is most likely a slip, and not a word of its own."""
+    return next(iter(difflib.get_close_matches(word, list(known), n=1, cutoff=0.75)), None)

@@ -1,14 +1,20 @@
 """What every reader of traces and plans returns."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
 from pdtn_core.errors import InputError
+from pdtn_core.grid import instant
 from pdtn_core.links import Link, Window
+from pdtn_emulator import limits
 
+SELF_CONTACT = "a node in contact with itself"
+BACKWARDS = "ends before it starts"
 _MOST_EXAMPLE_LINES = 5
 
 
@@ -45,15 +51,25 @@ class Skipped:
 
 @dataclass
 class ContactFile:
+    """With `period_s`, the contacts that end repeat for ever. `notes` tell what was assumed or passed over."""
+
     path: Path
     format: str
     spans: list[Span] = field(default_factory=list)
     declared_nodes: set[str] = field(default_factory=set)
     skipped: dict[str, Skipped] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    period_s: float | None = None
 
     def error(self, line: int, problem: object) -> InputError:
         return InputError(f"{self.path}:{line}: {problem}")
+
+    @contextmanager
+    def at(self, line: int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self.error(line, error) from None
 
     def skip(self, line: int, reason: str) -> None:
         skipped = self.skipped.setdefault(reason, Skipped())
@@ -63,37 +79,35 @@ class ContactFile:
 
     def add(self, line: int, span: Span) -> None:
         if span.a == span.b:
-            self.skip(line, "a node in contact with itself")
+            self.skip(line, SELF_CONTACT)
         elif span.end_s < span.start_s:
-            self.skip(line, "ends before it starts")
+            self.skip(line, BACKWARDS)
+        elif span.bytes_per_s == 0:
+            self.skip(line, "a rate of zero")
         else:
             self.spans.append(span)
 
     def nodes(self) -> set[str]:
         return {span.a for span in self.spans} | {span.b for span in self.spans} | self.declared_nodes
 
+    def extent(self) -> tuple[float, float]:
+        """The first and last time that the file names. A contact that never ends counts with its start."""
+        return self.spans[0].start_s, max(s.start_s if s.end_s == math.inf else s.end_s for s in self.spans)
 
-def merged_sightings(sightings: Iterable[tuple[float, float, str, str]]) -> list[Span]:
-    """Two-way contacts from sightings. Those of one pair that touch or overlap are one contact."""
-    by_pair: dict[tuple[str, str], list[tuple[float, float]]] = {}
-    for start_s, end_s, a, b in sightings:
-        pair = (a, b) if a < b else (b, a)
-        if pair in by_pair:
-            by_pair[pair].append((start_s, end_s))
-        else:
-            by_pair[pair] = [(start_s, end_s)]
-    spans = []
-    for (a, b), times in by_pair.items():
-        times.sort()
-        opened_s, closed_s = times[0]
-        for start_s, end_s in times:
-            if start_s > closed_s:
-                spans.append(Span(opened_s, closed_s, a, b))
-                opened_s = start_s
-            if end_s > closed_s:
-                closed_s = end_s
-        spans.append(Span(opened_s, closed_s, a, b))
-    return spans
+    def spans_until(self, end_s: float) -> list[Span]:
+        """All contacts, and those of a looping plan again in each period that begins before `end_s`."""
+        if not self.period_s:
+            return self.spans
+        looping = [span for span in self.spans if span.end_s != math.inf]
+        periods = math.ceil(end_s / self.period_s)
+        if periods * len(looping) > limits.CONTACTS:
+            raise InputError(f"{self.path}: its loop makes more contacts than the limit of {limits.CONTACTS:,}")
+        repeats = [
+            span._replace(start_s=instant(span.start_s + shift_s), end_s=instant(span.end_s + shift_s))
+            for shift_s in (period * self.period_s for period in range(1, periods))
+            for span in looping
+        ]
+        return sorted(self.spans + repeats, key=lambda span: span[:4])
 
 
 def links_of_plan(spans: Iterable[Span], start_s: float, end_s: float) -> list[Link]:

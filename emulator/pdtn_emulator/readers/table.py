@@ -1,43 +1,61 @@
 """Delimited tables as people save them: any usual separator, title rows, blank rows, decimal commas."""
 
 import csv
-import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
 from pdtn_core.errors import InputError
 from pdtn_core.units import SECONDS_PER
-from pdtn_emulator.values import is_date, parse_time
+from pdtn_emulator.readers.text import lines_of
+from pdtn_emulator.values import is_date
 
 Row = tuple[int, list[str]]
-_SAMPLE_LINES = 200
+# Line numbers and their rows: enough of them that a column can be read in one go.
+Block = tuple[Sequence[int], Sequence[list[str]]]
+_BLOCK_ROWS = 20_000
+_SAMPLE_ROWS = 2000
+_MOST_TITLE_ROWS = 100
 _SAMPLE_CHARACTERS = 100_000
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
-_UNIT_SUFFIX = re.compile(r"(.+?)[\s_(\[]+(?:in )?([a-zµ]+)[)\]]?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.])\d{3}")
+_UNIT_SUFFIX = re.compile(r"(.+?)[\s_(\[/]+(?:in )?([a-zµ]+)[)\]]?")
+_DATE_THEN_CLOCK = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)")
 
 
 @dataclass(frozen=True)
 class Column:
+    """`unit` is a unit of time, or `utc` for dates."""
+
     index: int
     unit: str | None = None
 
 
 def header_key(title: str) -> str:
     """A title without case, accents, spaces or punctuation."""
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", title).lower())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", title).lower())
 
 
 def split_unit(title: str) -> tuple[str, str | None]:
-    """`start (ms)` and `start_ms` both give (`start`, `ms`)."""
-    match = _UNIT_SUFFIX.fullmatch(title.strip().lower())
-    if match and match[2] in SECONDS_PER:
+    """`start (ms)`, `start_ms` and `startMs` all give (`start`, `ms`)."""
+    match = _UNIT_SUFFIX.fullmatch(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title.strip()[:200]).lower())
+    if match and (match[2] in SECONDS_PER or match[2] == "utc"):
         return header_key(match[1]), match[2]
     return header_key(title), None
+
+
+def is_time_like(cell: str) -> bool:
+    number = re.fullmatch(r"[+-]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)? ?([a-z]*)", cell)
+    return (not number[1] or number[1] in SECONDS_PER) if number else is_date(cell)
+
+
+def blocks_of(rows: Iterable[Row]) -> Iterator[Block]:
+    rows = iter(rows)
+    while some := list(islice(rows, _BLOCK_ROWS)):
+        yield [line for line, _ in some], [cells for _, cells in some]
 
 
 class Table:
@@ -46,33 +64,71 @@ class Table:
         declared = re.match(r'"?sep=(.)"?\n', text)
         self._text = "\n" + text[declared.end() :] if declared else text
         self.separator = declared[1] if declared else _likeliest_separator(self._text)
+        if self.separator == " " and ":" in text:
+            self._text = _DATE_THEN_CLOCK.sub("T", self._text)
 
     def error(self, line: int, problem: object) -> InputError:
         return InputError(f"{self.path}:{line}: {problem}")
 
     def rows(self) -> Iterator[Row]:
         """(line number, cells), without blank rows. Cells are stripped, and empty ones at the end dropped."""
-        if self.separator == " " and '"' not in self._text:
-            numbered = enumerate(map(str.split, self._text.split("\n")), start=1)
-            yield from ((line, cells) for line, cells in numbered if cells)
-            return
-        reader = csv.reader(io.StringIO(self._text), delimiter=self.separator, skipinitialspace=True, strict=False)
+        text, separator = self._text, self.separator
+        if '"' in text:
+            return self._quoted_rows()
+        if separator == " ":
+            split: Iterable[list[str]] = map(str.split, lines_of(text))
+        elif text.isascii() and not any(space in text for space in " \t" if space != separator):
+            split = (line.split(separator) if (line := each.rstrip(separator)) else [] for each in lines_of(text))
+        else:
+            split = (_tidied(line.split(separator)) for line in lines_of(text))
+        return (row for row in enumerate(split, start=1) if row[1])
+
+    def _quoted_rows(self) -> Iterator[Row]:
+        text = self._text.replace("\t", " ") if self.separator == " " else self._text
+        reader = csv.reader((line + "\n" for line in lines_of(text)), delimiter=self.separator, skipinitialspace=True)
         line = 1
         try:
             for raw in reader:
-                cells = [cell.strip() for cell in raw]
-                while cells and not cells[-1]:
-                    cells.pop()
-                if cells:
+                # A cell may hold line breaks, but not whole rows.
+                if reader.line_num > line and any(
+                    later.count(self.separator) >= max(2, len(raw) - 1)
+                    for cell in raw
+                    for later in cell.split("\n")[1:]
+                ):
+                    raise self.error(line, "a quote is left open, and swallows the rows after it")
+                if cells := _tidied(raw):
                     yield line, cells
                 line = reader.line_num + 1
         except csv.Error as error:
             raise self.error(line, f"{error}; is a quote left open?") from None
 
+    @cached_property
     def head(self) -> list[Row]:
-        return list(islice(self.rows(), _SAMPLE_LINES))
+        return list(islice(self.rows(), _SAMPLE_ROWS))
 
-    def find_columns(self, row: Row, titles: Mapping[str, Sequence[str]]) -> dict[str, Column]:
+    def find_header(self, titles: Mapping[str, Sequence[str]]) -> tuple[Row, dict[str, Column]]:
+        """The early row that holds the most titles, and its columns."""
+        if not self.head:
+            raise InputError(f"{self.path}: the file is empty")
+        rows = [(line, self._as_titles(cells)) for line, cells in self.head[:_MOST_TITLE_ROWS]]
+        # A row with times in it is data, even where its nodes are called `a` and `b`.
+        rows = [row for row in rows if not any(map(is_time_like, row[1]))] or rows[:1]
+        # Of equals the later one wins, since a comment may name the columns too; but not a repeat of it.
+        best = max(reversed(rows), key=lambda row: len(self.find_columns(row, titles, is_strict=False)))
+        header = next(row for row in rows if row[1] == best[1])
+        return header, self.find_columns(header, titles)
+
+    def _as_titles(self, cells: list[str]) -> list[str]:
+        if self.separator != " ":
+            return cells
+        titles: list[str] = []
+        for cell in cells[cells[0] in ("#", "%") :]:
+            if titles and cell.startswith(("(", "[")):
+                cell = titles.pop() + cell
+            titles.append(cell)
+        return titles
+
+    def find_columns(self, row: Row, titles: Mapping[str, Sequence[str]], is_strict: bool = True) -> dict[str, Column]:
         """The column of each role whose title stands in `row`. Of a role's titles, earlier ones win."""
         line, cells = row
         keys = [(header_key(cell), *split_unit(cell)) for cell in cells]
@@ -84,7 +140,7 @@ class Table:
                     for index, (whole, bare, unit) in enumerate(keys)
                     if name in (whole, bare)
                 ]
-                if len(matches) > 1:
+                if len(matches) > 1 and is_strict:
                     raise self.error(line, f"two columns are called {cells[matches[0].index]!r}")
                 if matches:
                     found[role] = matches[0]
@@ -93,41 +149,35 @@ class Table:
 
     def number(self, cell: str) -> str:
         """A cell with a decimal comma made a point. Refuses what may be a thousands separator."""
-        if "," not in cell and (self.separator != ";" or "." not in cell):
+        if "," not in cell and "." not in cell:
             return cell
         digits = re.match(r"[+-]?[\d.,]*", cell)
-        if digits and _GROUPED.fullmatch(digits[0]):
+        if digits and (grouped := _GROUPED.fullmatch(digits[0])) and grouped[1] != self.decimal_mark:
             raise InputError(
                 f"{cell!r} could have a decimal mark or a thousands separator; "
                 "remove the separator, or add a zero after the decimals"
             )
         return cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell
 
-    def time_reader(self, unit: str | None, zone: tzinfo) -> Callable[[str], float]:
-        """Reads one column of times. Bare numbers are in `unit`; they may not be mixed with dates."""
-        scale = float(SECONDS_PER[unit or "s"])
-        kinds: set[bool] = set()
+    @cached_property
+    def decimal_mark(self) -> str | None:
+        """As shown by numbers that can be read in only one way. Semicolons cast doubt on a point."""
+        cells = (cell for _, row in self.head for cell in row if not _GROUPED.fullmatch(cell))
+        marks = {number[1] for cell in cells if (number := re.fullmatch(r"[+-]?\d+([,.])\d+", cell))}
+        return (marks.pop() if len(marks) == 1 else None) if marks or self.separator == ";" else "."
 
-        def read(cell: str) -> float:
-            if cell.isascii() and cell.isdigit() and len(cell) < 20:
-                dated, seconds = False, float(cell) if scale == 1 else round(int(cell) * scale, 6)
-            elif dated := is_date(cell):
-                seconds = parse_time(cell, zone)
-            else:
-                text = self.number(cell)
-                seconds = parse_time(text + (unit or "") if text[-1:].isdigit() else text, zone)
-            if dated not in kinds:
-                kinds.add(dated)
-                if len(kinds) > 1:
-                    raise InputError(f"{cell!r} mixes dates and plain numbers in one column")
-            return seconds
 
-        return read
+def _tidied(raw: list[str]) -> list[str]:
+    cells = list(map(str.strip, raw))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _likeliest_separator(text: str) -> str:
     """The one that cuts most lines into the same three or more cells. A comma may be a decimal mark."""
-    lines = [line for line in text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_LINES] if line.strip()]
+    lines = [line for line in text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_ROWS] if line.strip()]
+    lines = [line for line in lines if not line.startswith(("#", "%"))] or lines
     lines = [re.sub(r'"[^"]*"', "q", line) for line in lines]
 
     def agreement(separator: str) -> int:

@@ -4,6 +4,8 @@ import codecs
 import gzip
 import zipfile
 import zlib
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
@@ -18,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CHUNK_BYTES = 1 << 24
+_CHUNK_CHARACTERS = 1 << 18
 
 
 def read_text(path: Path, most_bytes: int = limits.FILE_BYTES) -> str:
@@ -31,7 +34,25 @@ def read_text(path: Path, most_bytes: int = limits.FILE_BYTES) -> str:
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
     text = _decoded(path, raw).lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > limits.LINES:
+        raise InputError(f"{path}: the file has more lines than the limit of {limits.LINES:,}")
+    # Files that were joined end to end bring their marks with them.
+    return text.replace("\n\ufeff", "\n")
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Split a piece at a time, so that a look at the first lines costs little."""
+
+    def pieces() -> Iterator[list[str]]:
+        start = 0
+        while (end := text.find("\n", start + _CHUNK_CHARACTERS)) >= 0:
+            yield text[start:end].split("\n")
+            start = end + 1
+        yield text[start:].split("\n")
+
+    return chain.from_iterable(pieces())
 
 
 def _unpacked(path: Path, most_bytes: int) -> bytes:
@@ -77,7 +98,7 @@ def _decoded(path: Path, raw: bytes) -> str:
     except UnicodeDecodeError as error:
         text = _legacy(path, raw, error, is_marked=encoding is not None)
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file")
+        raise InputError(f"{path}: this is not a text file, plain or packed with gzip or zip")
     return text
 
 

@@ -3,22 +3,23 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 from pdtn_core.errors import InputError
 from pdtn_core.guarantee import parse_guarantee
 from pdtn_core.units import parse_size
 from pdtn_emulator.readers.contact_file import ReadOptions
-from pdtn_emulator.readers.table import Column, Row, Table, split_unit
-from pdtn_emulator.values import is_date, nearest, parse_name
+from pdtn_emulator.readers.table import Column, Row, Table, header_key, is_time_like, split_unit
+from pdtn_emulator.readers.times import TimeColumn
+from pdtn_emulator.values import misspelling, parse_name, unguarded
 
+_SIZE_UNITS = {unit.lower(): unit for unit in ("kB", "MB", "GB", "KiB", "MiB", "GiB")}
 _TITLES = {
     "id": ("id", "bundle", "bundleid", "messageid"),
-    "time": ("time", "at", "createdat", "created"),
+    "time": ("time", "at", "createdat", "created", "timestamp"),
     "source": ("source", "from", "src"),
     "destination": ("destination", "to", "dst", "dest"),
-    "size": ("size", "sizebytes", "sizeb", "bytes"),
+    "size": ("size", "sizebytes", "sizeb", "bytes", *(f"size{unit}" for unit in _SIZE_UNITS)),
     "lifetime": ("lifetime", "ttl"),
     "guarantee": ("guarantee",),
     "priority": ("priority",),
@@ -48,17 +49,20 @@ def parse_priority(text: str) -> int:
     return int(float(text))
 
 
-def read_traffic_table(path: Path, text: str, options: ReadOptions) -> Iterator[Order]:
-    table = Table(path, text)
+def read_traffic_table(table: Table, options: ReadOptions, notes: list[str]) -> Iterator[Order]:
     header, columns = _header(table)
-    read_time = table.time_reader(columns["time"].unit or options.time_unit, options.zone)
-    lifetime_unit = columns["lifetime"].unit if "lifetime" in columns else None
-    read_duration = table.time_reader(lifetime_unit or options.time_unit, options.zone)
+    read_time = TimeColumn(table, options, columns["time"].unit).read
+    read_lifetime = TimeColumn(table, options, columns["lifetime"].unit if "lifetime" in columns else None).read_length
+    size_title = header_key(header[1][columns["size"].index]) if "size" in columns else ""
+    size_unit = _SIZE_UNITS.get(size_title.removeprefix("size"), "")
+    # Where every row begins with one, a # is part of the id.
+    has_comments = any(line > header[0] and not cells[0].startswith("#") for line, cells in table.head)
 
-    def read_lifetime(cell: str) -> float:
-        if is_date(cell) or (seconds := read_duration(cell)) < 0:
-            raise InputError(f"{cell!r} is not a length of time")
-        return seconds
+    def read_size(cell: str) -> int:
+        return parse_size(table.number(cell) + (size_unit if cell[-1].isdigit() else ""))
+
+    def read_name(cell: str) -> str:
+        return parse_name(unguarded(cell))
 
     def value(cells: list[str], role: str, parse: Callable[[str], Value]) -> Value | None:
         cell = cells[columns[role].index] if role in columns and columns[role].index < len(cells) else ""
@@ -68,22 +72,26 @@ def read_traffic_table(path: Path, text: str, options: ReadOptions) -> Iterator[
             raise InputError(f"{role}: {error}") from None
 
     for line, cells in table.rows():
-        if line <= header[0] or cells == header[1] or (cells[0].startswith("#") and len(cells) < 3):
+        if line <= header[0] or cells == header[1]:
+            continue
+        if cells[0].startswith("#") and (has_comments or len(cells) < 3):
+            if len(cells) >= 3 and any(map(is_time_like, cells)):
+                notes.append(f"line {line} is taken as a comment")
             continue
         try:
-            if len(cells) > len(header[1]):
+            if len(cells) > len(header[1]) or (table.separator == " " and len(cells) < len(header[1])):
                 raise InputError(f"{len(cells)} cells under a header of {len(header[1])}")
             time_s = value(cells, "time", read_time)
-            source, destination = value(cells, "source", parse_name), value(cells, "destination", parse_name)
+            source, destination = value(cells, "source", read_name), value(cells, "destination", read_name)
             if time_s is None or source is None or destination is None:
                 raise InputError("a bundle needs a time, a source and a destination")
             yield Order(
-                f"{path}:{line}",
+                f"{table.path}:{line}",
                 value(cells, "id", lambda cell: parse_name(cell, "bundle id")),
                 time_s,
                 source,
                 destination,
-                value(cells, "size", lambda cell: parse_size(table.number(cell))),
+                value(cells, "size", read_size),
                 value(cells, "lifetime", read_lifetime),
                 value(cells, "guarantee", lambda cell: parse_guarantee(cell).text),
                 value(cells, "priority", lambda cell: parse_priority(table.number(cell))),
@@ -93,16 +101,14 @@ def read_traffic_table(path: Path, text: str, options: ReadOptions) -> Iterator[
 
 
 def _header(table: Table) -> tuple[Row, dict[str, Column]]:
-    candidates = [(row, table.find_columns(row, _TITLES)) for row in table.head()]
-    if not candidates:
-        raise InputError(f"{table.path}: the file is empty")
-    (line, cells), columns = max(candidates, key=lambda candidate: len(candidate[1]))
+    (line, cells), columns = table.find_header(_TITLES)
     if missing := [role for role in _REQUIRED if role not in columns]:
         raise table.error(line, f"the header lacks {', '.join(missing)}; expected id,time,source,destination")
     used = {column.index for column in columns.values()}
     for index, title in enumerate(cells):
         # Other columns are fine, but a misspelt one would silently lose its setting.
-        absent = [role for role in _TITLES if role not in columns and role[:3] == split_unit(title)[0][:3]]
-        if index not in used and (hint := nearest(title, absent)):
-            raise table.error(line, f"unknown column {title!r}{hint}")
+        key, absent = split_unit(title)[0], [role for role in _TITLES if role not in columns]
+        meant = misspelling(key, absent) or next((role for role in absent if role != "id" and role[:4] in key), None)
+        if index not in used and meant:
+            raise table.error(line, f"unknown column {title!r}; did you mean {meant!r}?")
     return (line, cells), columns

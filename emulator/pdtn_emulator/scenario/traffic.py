@@ -4,28 +4,35 @@ import itertools
 import math
 import random
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.errors import InputError
 from pdtn_core.grid import instant
 from pdtn_emulator import limits
 from pdtn_emulator.readers.contact_file import ReadOptions
+from pdtn_emulator.readers.detection import is_one
+from pdtn_emulator.readers.one import read_one_traffic
+from pdtn_emulator.readers.table import Table
 from pdtn_emulator.readers.text import read_text
 from pdtn_emulator.readers.traffic import Order, read_traffic_table
 from pdtn_emulator.scenario.document import Document
 from pdtn_emulator.scenario.model import ScenarioFile, TrafficSection
 from pdtn_emulator.values import nearest, parse_zone
 
+_MOST_NOTES = 5
 
-def bundles_of(document: Document, file: ScenarioFile, nodes: set[str], talkers: Sequence[str]) -> list[Bundle]:
-    """By time of creation. Patterns choose among `talkers`."""
+
+def bundles_of(
+    document: Document, file: ScenarioFile, nodes: set[str], talkers: Sequence[str], notes: list[str] | None = None
+) -> list[Bundle]:
+    """By time of creation. Patterns choose among `talkers`. What the files' readers remark on is added to `notes`."""
     orders: list[tuple[Order, TrafficSection]] = []
+    notes = [] if notes is None else notes
     for index, section in enumerate(file.traffic):
         where = document.where(("traffic", index))
         if section.file is not None:
-            path = document.path.parent / section.file
-            options = ReadOptions(time_unit=section.time_unit, zone=parse_zone(file.timezone))
-            more = read_traffic_table(path, read_text(path), options)
+            more = _from_file(where, document.path.parent / section.file, section, file, notes)
         elif section.pattern:
             more = _generated(where, section, file, talkers, random.Random(f"traffic {file.seed} {index}"))
         else:
@@ -58,6 +65,23 @@ def _bundle(bundle_id: str, order: Order, defaults: TrafficSection) -> Bundle:
         defaults.priority if order.priority is None else order.priority,
         order.guarantee or defaults.guarantee,
     )
+
+
+def _from_file(
+    where: str, path: Path, section: TrafficSection, file: ScenarioFile, notes: list[str]
+) -> Iterator[Order]:
+    options = ReadOptions(time_unit=section.time_unit, zone=parse_zone(file.timezone))
+    own: list[str] = []
+    try:
+        text = read_text(path)
+        table = Table(path, text)
+        if section.format == "one" or (section.format is None and is_one(text)):
+            yield from read_one_traffic(table, text, options, own)
+        else:
+            yield from read_traffic_table(table, options, own)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    notes += [f"{path}: {note}" for note in own[:_MOST_NOTES]]
 
 
 def _listed(where: str, section: TrafficSection, file: ScenarioFile) -> Iterator[Order]:

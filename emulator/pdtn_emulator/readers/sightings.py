@@ -1,0 +1,64 @@
+"""Two-way contacts from sightings. Those of one pair that touch or overlap are one contact."""
+
+from collections.abc import Sequence
+from itertools import repeat
+
+import numpy as np
+
+from pdtn_core.arrays import Floats, Ints
+from pdtn_emulator.readers.contact_file import BACKWARDS, SELF_CONTACT, ContactFile, Span
+from pdtn_emulator.values import parse_name
+
+
+class NodeNumbers:
+    """A number for each node, so that a long trace can be worked on as arrays."""
+
+    def __init__(self, result: ContactFile) -> None:
+        self._result = result
+        self._by_name: dict[str, int] = {}
+        self._by_cell: dict[str, int] = {}
+
+    def of(self, lines: Sequence[int], cells: Sequence[str]) -> Ints:
+        if not self._by_cell.keys() >= set(cells):
+            for line, cell in zip(lines, cells, strict=True):
+                if cell not in self._by_cell:
+                    with self._result.at(line):
+                        self._by_cell[cell] = self._by_name.setdefault(parse_name(cell), len(self._by_name))
+        return np.fromiter(map(self._by_cell.__getitem__, cells), np.intp)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._by_name)
+
+
+class Sightings:
+    def __init__(self, result: ContactFile) -> None:
+        self._result = result
+        self._numbers = NodeNumbers(result)
+        self._parts: list[tuple[Floats, Floats, Ints, Ints]] = []
+
+    def add(self, lines: Sequence[int], starts_s: Floats, ends_s: Floats, a: Sequence[str], b: Sequence[str]) -> None:
+        first, second = self._numbers.of(lines, a), self._numbers.of(lines, b)
+        kept = (first != second) & (starts_s <= ends_s)
+        for index in np.flatnonzero(~kept).tolist():
+            self._result.skip(lines[index], SELF_CONTACT if first[index] == second[index] else BACKWARDS)
+        self._parts.append((starts_s[kept], ends_s[kept], first[kept], second[kept]))
+
+    def merged(self) -> list[Span]:
+        if not any(len(part[0]) for part in self._parts):
+            return []
+        starts_s, ends_s, first, second = (np.concatenate(column) for column in zip(*self._parts, strict=True))
+        unsorted = np.array(self._numbers.names, dtype=object)
+        names, ranks = np.unique(unsorted, return_inverse=True)
+        pairs = np.minimum(ranks[first], ranks[second]) * len(names) + np.maximum(ranks[first], ranks[second])
+        # Sorted apart, a pair's starts and ends still cover the same times, and a gap shows between neighbours.
+        starts_s, ends_s = (times[np.lexsort((times, pairs))] for times in (starts_s, ends_s))
+        pairs.sort()
+        gaps = (pairs[1:] != pairs[:-1]) | (starts_s[1:] > ends_s[:-1])
+        opens, closes = np.append(True, gaps), np.append(gaps, True)
+        starts_s, ends_s, pairs = starts_s[opens], ends_s[closes], pairs[opens]
+        order = np.lexsort((ends_s, starts_s))
+        a, b = np.divmod(pairs[order], len(names))
+        columns = (starts_s[order], ends_s[order], names[a], names[b])
+        defaults = map(repeat, Span._field_defaults.values())
+        return list(map(Span._make, zip(*(column.tolist() for column in columns), *defaults, strict=False)))

@@ -1,0 +1,116 @@
+"""A table's column of times: numbers in some unit, or dates."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
+
+import numpy as np
+
+from pdtn_core.arrays import Floats
+from pdtn_core.errors import InputError
+from pdtn_core.units import SECONDS_PER
+from pdtn_emulator.readers.contact_file import ReadOptions
+from pdtn_emulator.readers.table import Table
+from pdtn_emulator.values import is_date, parse_time
+
+# As seconds this is the year 5138, and as milliseconds 1973.
+_TOO_LATE_FOR_SECONDS = 1e11
+_PLAIN_NUMBERS = re.compile(r"[-0-9.\n]*")
+_DOUBTFUL_NUMBER = re.compile(r"^-?[1-9]\d{0,2}([.,])\d{3}$", re.MULTILINE)
+_ISO_DATES = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d[-+:.0-9Z]*+\n)*+")
+
+
+class TimeColumn:
+    """Bare numbers are in the header's unit, else the user's, else seconds. They may not be mixed with dates."""
+
+    def __init__(self, table: Table, options: ReadOptions, header_unit: str | None = None) -> None:
+        self._table = table
+        self._zone: tzinfo = UTC if header_unit == "utc" else options.zone
+        self._unit = header_unit if header_unit in SECONDS_PER else options.time_unit
+        self.is_dated: bool | None = None
+
+    def read(self, cell: str) -> float:
+        if is_dated := is_date(cell):
+            seconds = parse_time(cell, self._zone)
+        else:
+            text = self._table.number(cell)
+            is_bare = text[-1:].isdigit()
+            seconds = parse_time(text)
+            if is_bare and self._unit:
+                seconds = parse_time(text + self._unit)
+            elif is_bare and abs(seconds) >= _TOO_LATE_FOR_SECONDS:
+                raise InputError(f"{cell} is too large for seconds; give the time unit, such as ms")
+        if self.is_dated is None:
+            self.is_dated = is_dated
+        if self.is_dated != is_dated:
+            raise InputError(f"{cell!r} mixes dates and plain numbers in one column")
+        return seconds
+
+    def read_length(self, cell: str) -> float:
+        if is_date(cell) or (seconds := self.read(cell)) < 0:
+            raise InputError(f"{cell!r} is not a length of time")
+        return seconds
+
+    def read_all(self, lines: Sequence[int], cells: Sequence[str]) -> Floats:
+        """The same as `read` on each cell, but quick where all are written in one plain way."""
+        seconds = []
+        for line, cell in zip(lines, cells, strict=True):
+            try:
+                seconds.append(self.read(cell))
+            except InputError as error:
+                raise self._table.error(line, error) from None
+            if len(seconds) == 1 and (plain := self._all_plain(cells)) is not None:
+                return plain
+        return np.array(seconds)
+
+    def _all_plain(self, cells: Sequence[str]) -> Floats | None:
+        try:
+            return self._dates(cells) if self.is_dated else self._numbers(cells)
+        except (ValueError, OverflowError):
+            return None
+
+    def _numbers(self, cells: Sequence[str]) -> Floats | None:
+        joined, mark = "\n".join(cells), self._table.decimal_mark
+        if any(other in joined for other in ",." if other != mark) and _DOUBTFUL_NUMBER.search(joined):
+            return None
+        joined = joined.replace(",", ".")
+        if not _PLAIN_NUMBERS.fullmatch(joined):
+            return None
+        numbers = np.fromiter(map(float, joined.split("\n")), float)
+        seconds = numbers * float(SECONDS_PER[self._unit or "s"])
+        if len(seconds) != len(cells) or np.abs(seconds).max() >= _TOO_LATE_FOR_SECONDS:
+            return None
+        return instants(seconds)
+
+    def _dates(self, cells: Sequence[str]) -> Floats | None:
+        if not _ISO_DATES.fullmatch("\n".join(cells) + "\n"):
+            return None
+        moments = list(map(datetime.fromisoformat, cells))
+        if all(moment.tzinfo for moment in moments):
+            return instants(np.fromiter(map(datetime.timestamp, moments), float))
+        if any(moment.tzinfo for moment in moments):
+            return None
+        epoch = datetime(1970, 1, 1)
+        local = np.array([(moment - epoch).total_seconds() for moment in moments])
+        # One offset serves a whole day, unless the clocks change on it.
+        days, day_of = np.unique(local // 86400, return_inverse=True)
+        offsets = np.array([self._offset_s(day * 86400) for day in days.tolist()])[day_of]
+        seconds = local - offsets
+        for index in np.flatnonzero(np.isnan(offsets)).tolist():
+            try:
+                seconds[index] = self.read(cells[index])
+            except InputError:
+                return None
+        return instants(seconds)
+
+    def _offset_s(self, midnight_s: float) -> float:
+        around = {datetime.fromtimestamp(midnight_s + days * 86400, self._zone).utcoffset() for days in (-1, 0, 1, 2)}
+        offset = around.pop()
+        return np.nan if around or offset is None else offset.total_seconds()
+
+
+def instants(seconds: Floats) -> Floats:
+    """`instant` for an array. Whole seconds are set apart, or Unix times would lose their last digit."""
+    whole = np.trunc(seconds)
+    micros = whole * 1e6 + np.rint((seconds - whole) * 1e6)
+    return np.where(seconds == whole, seconds, micros / 1e6)
