@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pdtn.api.arguments import Overrides, Time, overriding
+from pdtn_core.units import parse_size
 from pdtn_emulator import running
 from pdtn_emulator.fleet.launch import Launch
 from pdtn_emulator.results.run_result import RunResult
@@ -18,6 +19,9 @@ def run(
     workers: int | None = None,
     external: Sequence[str] = (),
     pace: float | None = None,
+    cpus: float | None = None,
+    memory: int | str | None = None,
+    publish: int | None = None,
     seed: int | None = None,
     trials: int | None = None,
     out: str | Path | None = None,
@@ -27,7 +31,20 @@ def run(
     overrides: Overrides = None,
     progress: bool = False,
 ) -> RunResult:
-    """Let the agents converge, play the contacts, and write a run folder (by default below `runs/`)."""
-    launch = Launch(launcher, broker, workers, external=tuple(external), pace=pace)
+    """Let the agents converge, play the contacts, and write a run folder (by default below `runs/`).
+
+    `cpus` and `memory` limit each container of the launchers `docker` and `swarm`, and `publish` is a
+    loopback port on which their broker can be watched.
+    """
+    launch = Launch(
+        launcher,
+        broker,
+        workers,
+        external=tuple(external),
+        pace=pace,
+        cpus=cpus,
+        memory_bytes=None if memory is None else parse_size(str(memory)),
+        publish=publish,
+    )
     loaded = load(scenario, overriding(overrides, policy, copies, step, seed=seed, trials=trials))
     return running.run(loaded, launch, out, progress)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import random
+import signal
 import sys
 import time
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from pdtn_agent.emulated.commands import EMULATOR, Call, Letter, Return, Rewrite, Step
 from pdtn_agent.emulated.participant import Participant
@@ -29,12 +31,14 @@ MOST_PAYLOAD_BYTES = 32_000_000
 # Routing work waits until messages pause for this long, so that one update serves many adverts.
 _PAUSE_S = 0.001
 _LONGEST_GATHERING_S = 0.25
+_FAREWELL_S = 0.2
 
 
 class HostSettings(Struct, frozen=True, kw_only=True):
     format: int = 1
     run: str
     broker: BrokerAddress
+    password_file: str | None = None
     nodes: list[NodeSettings]
     store_folder: str | None = None
     weather: Weather = Weather()
@@ -73,17 +77,35 @@ class Host:
         self._to_flush: set[str] = set()
         self._to_serve: set[str] = set()
         self._has_work = asyncio.Event()
+        self._must_reconnect = asyncio.Event()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self.connection.run())
-            await self.connection.is_up.wait()
-            for name in self._guests:
-                self._send(name, EMULATOR, Return(0, self._guests[name].participant.idle()))
+            tasks.create_task(self._keep_connected())
             while True:
                 await self._wait_for_work()
                 await self._route()
                 self._serve()
+
+    def reconnect(self) -> None:
+        """For when the network has changed under the connection."""
+        self._must_reconnect.set()
+
+    async def _keep_connected(self) -> None:
+        while True:
+            async with asyncio.TaskGroup() as tasks:
+                running = tasks.create_task(self.connection.run()), tasks.create_task(self._greet())
+                await self._must_reconnect.wait()
+                self._must_reconnect.clear()
+                # Again and again, because the client's farewell on a dead socket can hang, or swallow a cancel.
+                while [task for task in running if task.cancel()]:
+                    await asyncio.wait(running, timeout=_FAREWELL_S)
+            self.connection.is_up.clear()
+
+    async def _greet(self) -> None:
+        await self.connection.is_up.wait()
+        for name, guest in self._guests.items():
+            self._send(name, EMULATOR, Return(0, guest.participant.idle()))
 
     def _send(self, sender: str, receiver: str | None, body: Body) -> int:
         return self.connection.send(sender, receiver, self._guests[sender].participant.node.incarnation, body)
@@ -180,14 +202,20 @@ class Host:
 
 
 def serve(settings_file: str) -> None:
-    """Run until killed, logging to standard error."""
+    """Run until killed, logging to standard error. SIGUSR1 makes it connect afresh."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", stream=sys.stderr)
     settings = msgspec.json.decode(Path(settings_file).read_bytes(), type=HostSettings)
+    if settings.password_file:
+        broker = replace(settings.broker, password=Path(settings.password_file).read_text())
+        settings = replace(settings, broker=broker)
 
-    async def host() -> None:
-        await Host(settings).run()
+    async def run() -> None:
+        host = Host(settings)
+        if sys.platform != "win32":
+            asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, host.reconnect)
+        await host.run()
 
-    asyncio.run(host())
+    asyncio.run(run())
 
 
 if __name__ == "__main__":

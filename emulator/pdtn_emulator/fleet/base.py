@@ -1,12 +1,19 @@
 """What the emulator needs of a launcher."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence, Set
 from typing import TypeVar
 
 from pdtn_agent.emulated.commands import Answer, Command
 
 Expected = TypeVar("Expected", bound=Answer)
+
+
+def isolated_by(cut: Set[tuple[str, str]], nodes: Sequence[str]) -> set[str]:
+    """The nodes that can neither hear nor be heard by any other."""
+    silenced = Counter(node for pair in cut for node in pair)
+    return {node for node, pairs in silenced.items() if pairs == 2 * (len(nodes) - 1)}
 
 
 class Fleet(ABC):
@@ -15,6 +22,8 @@ class Fleet(ABC):
 
     def __init__(self) -> None:
         self.down: set[str] = set()
+        #: Cut off from all others. They still get commands; a launcher may unplug them in between.
+        self.isolated: set[str] = set()
         self.beat = 0
 
     @abstractmethod

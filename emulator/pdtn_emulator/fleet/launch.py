@@ -3,7 +3,7 @@
 import logging
 import secrets
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,11 @@ from pdtn_emulator.fleet.base import Fleet
 from pdtn_emulator.fleet.sim import SimFleet, sim_timing
 from pdtn_emulator.scenario.scenario import Scenario
 
-LAUNCHERS = ("process", "sim")
+_ENGINE_LAUNCHERS = ("docker", "swarm")
+_CONTAINER_LAUNCHERS = (*_ENGINE_LAUNCHERS, "compose")
+LAUNCHERS = ("process", "sim", *_CONTAINER_LAUNCHERS)
+# An agent needs about half of this before it holds any route.
+_LEAST_MEMORY_BYTES = 64_000_000
 _OWN_BROKER_START_S = 20.0
 
 
@@ -27,12 +31,28 @@ class Launch:
     has_latency: bool = False
     external: tuple[str, ...] = ()
     pace: float | None = None
+    cpus: float | None = None
+    memory_bytes: int | None = None
+    publish: int | None = None
 
     def __post_init__(self) -> None:
         if self.launcher not in LAUNCHERS:
             raise InputError(f"unknown launcher {self.launcher!r}; choose from {', '.join(LAUNCHERS)}")
         if self.workers is not None and self.workers < 1:
             raise InputError("there must be at least one worker")
+        self._check_container_options()
+
+    def _check_container_options(self) -> None:
+        if self.launcher in _CONTAINER_LAUNCHERS and (self.broker not in ("auto", "mosquitto") or self.external):
+            raise InputError("containers have their own Mosquitto on a closed network; drop --broker and --external")
+        if self.launcher not in _ENGINE_LAUNCHERS and (self.cpus, self.memory_bytes, self.publish) != (None,) * 3:
+            raise InputError("--cpus, --memory and --publish need --launcher docker or swarm")
+        if self.cpus is not None and not self.cpus >= 0.01:
+            raise InputError("--cpus must be at least 0.01")
+        if self.memory_bytes is not None and self.memory_bytes < _LEAST_MEMORY_BYTES:
+            raise InputError("--memory must be at least 64MB")
+        if self.publish is not None and not 0 < self.publish < 65536:
+            raise InputError("--publish takes a port from 1 to 65535")
 
 
 def mortal_nodes(scenario: Scenario) -> set[str]:
@@ -40,12 +60,12 @@ def mortal_nodes(scenario: Scenario) -> set[str]:
 
 
 def host_groups(
-    scenario: Scenario, settings: Sequence[NodeSettings], workers: int | None
+    scenario: Scenario, settings: Sequence[NodeSettings], workers: int | None, apart: Set[str] = frozenset()
 ) -> dict[str, list[NodeSettings]]:
     """The nodes of each process or container, by a name fit for files. A node that will be killed is alone."""
-    names, mortal = file_names(list(scenario.nodes)), mortal_nodes(scenario)
-    alone = [each for each in settings if workers is None or each.name in mortal]
-    packed = [each for each in settings if workers is not None and each.name not in mortal]
+    names, apart = file_names(list(scenario.nodes)), mortal_nodes(scenario) | apart
+    alone = [each for each in settings if workers is None or each.name in apart]
+    packed = [each for each in settings if workers is not None and each.name not in apart]
     groups = {f"_worker-{index + 1}": packed[index::workers] for index in range(min(workers or 0, len(packed)))}
     return groups | {names[each.name]: [each] for each in alone}
 
@@ -59,7 +79,8 @@ def launched(scenario: Scenario, destinations: Sequence[str], launch: Launch, lo
             yield _simulated(stack, scenario, destinations, launch)
         else:
             logs = logs or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pdtn-")))
-            yield _as_processes(stack, scenario, destinations, launch, logs)
+            start = _in_containers if launch.launcher in _CONTAINER_LAUNCHERS else _as_processes
+            yield start(stack, scenario, destinations, launch, logs)
 
 
 @contextmanager
@@ -81,6 +102,15 @@ def _simulated(stack: ExitStack, scenario: Scenario, destinations: Sequence[str]
     return stack.enter_context(
         closing(SimFleet(settings, scenario.weather, scenario.file.seed, launch.has_latency, stores))
     )
+
+
+def _in_containers(
+    stack: ExitStack, scenario: Scenario, destinations: Sequence[str], launch: Launch, logs: Path
+) -> Fleet:
+    # Imported here, so that the other launchers start without the Docker SDK.
+    from pdtn_emulator.containers.launching import in_containers
+
+    return in_containers(stack, scenario, destinations, launch, logs)
 
 
 def _as_processes(

@@ -17,8 +17,8 @@ from pdtn_agent.emulated.host import HostSettings
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_core.errors import InputError, RunError
 from pdtn_emulator.fleet.brokers import find_mosquitto, free_port, mosquitto_settings
+from pdtn_emulator.fleet.remote import BROKER, death
 
-_BROKER = "_broker"
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -83,9 +83,9 @@ class Processes:
         if program := find_mosquitto(choice):
             settings = self.scratch / "mosquitto.conf"
             settings.write_text(mosquitto_settings(f"listener {port} 127.0.0.1", "allow_anonymous true"))
-            self._start(_BROKER, "program", program, "-c", str(settings))
+            self._start(BROKER, "program", program, "-c", str(settings))
         else:
-            self._start(_BROKER, "broker", str(port))
+            self._start(BROKER, "broker", str(port))
         return BrokerAddress("127.0.0.1", port)
 
     def start_host(self, key: str, settings: HostSettings) -> None:
@@ -102,21 +102,19 @@ class Processes:
         self._order(self._orders[self._hosts[node]])
 
     def restart_broker(self) -> None:
-        self._kill(_BROKER)
-        self._order(self._orders[_BROKER])
+        self._kill(BROKER)
+        self._order(self._orders[BROKER])
 
     def log_of(self, node: str | None) -> str:
-        key = self._hosts[node] if node else _BROKER if _BROKER in self._orders else "_emulator"
+        key = self._hosts[node] if node else BROKER if BROKER in self._orders else "_emulator"
         return str(self._logs / f"{key}.log")
 
     def check(self) -> None:
         if self._deaths:
             key, status = self._deaths[0]
             nodes = [node for node, host in self._hosts.items() if host == key]
-            who = "the broker" if key == _BROKER else f"node {nodes[0]}" if len(nodes) == 1 else f"the process {key}"
             how = f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
             log = self._logs / f"{key}.log"
-            last = log.read_text(errors="replace").strip().splitlines()[-3:] if status > 0 else []
-            raise RunError("\n  ".join([f"{who} {how}; see {log}", *last]))
+            raise death(key, nodes, how, log, log.read_text(errors="replace") if status > 0 else "")
         if self._nursery.poll() is not None:
             raise RunError(f"the process that starts the agents ended with status {self._nursery.returncode}")

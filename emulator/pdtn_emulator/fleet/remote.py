@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Coroutine, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
 
 from pdtn_agent.emulated.commands import EMULATOR, Answer, Call, Command, Idle, Return, Rewrite, Settle, Step
@@ -18,6 +19,8 @@ from pdtn_core.errors import RunError
 from pdtn_emulator.fleet.base import Expected, Fleet
 
 Result = TypeVar("Result")
+#: The key of the broker among those of the agents.
+BROKER = "_broker"
 _WATCH_S = 0.1
 _FIRST_RESEND_S, _LONGEST_RESEND_S = 1.0, 10.0
 _BROKER_PATIENCE_S = 8.0
@@ -32,6 +35,11 @@ def remote_timing(nodes: int, weather: Weather, has_events: bool) -> Timing:
         return Timing(1 + 0.05 * nodes, patience_s=_NEVER_S)
     resend_s = 0.1 + 0.01 * nodes + 2 * weather.delay_s + (0.2 if weather.reorder else 0)
     return Timing(resend_s, patience_s=(40 if weather.loss else 15) * resend_s)
+
+
+def death(key: str, nodes: Sequence[str], how: str, log: Path, output: str) -> RunError:
+    who = "the broker" if key == BROKER else f"node {nodes[0]}" if len(nodes) == 1 else f"the process {key}"
+    return RunError("\n  ".join([f"{who} {how}; see {log}", *output.strip().splitlines()[-3:]]))
 
 
 class Supervisor(Protocol):
@@ -135,10 +143,12 @@ class RemoteFleet(Fleet):
         return cast(dict[str, Expected], self._wait(self._call(commands, math.inf)))
 
     def settle(self, most_messages: float) -> None:
+        self._settle([node for node in self._nodes if node not in self.down], most_messages)
+
+    def _settle(self, nodes: Sequence[str], most_messages: float) -> None:
         before = None
         while self._messages < most_messages:
-            commands = {node: Settle() for node in self._nodes if node not in self.down}
-            answers = self._wait(self._call(commands, most_messages))
+            answers = self._wait(self._call({node: Settle() for node in nodes}, most_messages))
             if answers == before:
                 return
             before = answers

@@ -8,7 +8,7 @@ from pdtn_agent.emulated.commands import Describe, Described, Idle, InstanceRepo
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.instance import Instance
 from pdtn_core.links import Link, links_by_node
-from pdtn_emulator.fleet.base import Fleet
+from pdtn_emulator.fleet.base import Fleet, isolated_by
 from pdtn_emulator.scenario.faults import Event, replaces
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -85,6 +85,7 @@ class Conductor:
         elif event.kind in ("partition", "heal"):
             self.cut = self.cut | event.cut if event.cut else set()
             self.tell({node: Tell(time_s, deaf_to=self._deaf_to(node)) for node in self.up()})
+            fleet.isolated = isolated_by(self.cut, self._scenario.nodes)
         elif event.link:
             self.links = [old for old in self.links if not replaces(event.link, old)] + [event.link]
             ends = [node for node in (event.link.a, event.link.b) if node not in fleet.down]

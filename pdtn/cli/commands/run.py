@@ -9,11 +9,19 @@ from pdtn.cli.options import json_flag, out_option, scenario_options, show
 
 @click.command()
 @scenario_options
-@click.option("--launcher", type=click.Choice(["process", "sim"]), default="process", show_default=True)
+@click.option(
+    "--launcher",
+    type=click.Choice(["process", "sim", "docker", "swarm", "compose"]),
+    default="process",
+    show_default=True,
+)
 @click.option("--broker", default="auto", show_default=True, help="auto, embedded, mosquitto, or a URL.")
-@click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many processes.")
+@click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many processes or containers.")
 @click.option("--external", multiple=True, metavar="NODE", help="Leave this node to an agent started elsewhere.")
 @click.option("--pace", type=click.FloatRange(0, min_open=True), help="Virtual seconds per real second.")
+@click.option("--cpus", type=float, help="The most CPUs for each container.  [default: 1]")
+@click.option("--memory", metavar="SIZE", help="The most memory for each container.  [default: 2GiB]")
+@click.option("--publish", type=int, metavar="PORT", help="Open the containers' broker on this port of 127.0.0.1.")
 @click.option("--seed", type=int)
 @click.option("--trials", type=click.IntRange(1), help="How often to draw the contacts afresh.")
 @out_option

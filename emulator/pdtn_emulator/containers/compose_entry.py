@@ -1,0 +1,63 @@
+"""How the emulator's container starts under Compose. Its arguments are those of the `pdtn` command.
+
+It is root only until it has opened the mailboxes and learnt whose the run folder should be.
+"""
+
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+from pdtn_emulator.containers.under_compose import LAST_ORDER, MAILBOXES, ORDERS, PID, STATUS, open_orders
+
+_PATIENCE_S = 300.0
+
+
+def _prepare(mailbox: Path) -> None:
+    # Its two containers run as different users, and no other container has it.
+    mailbox.chmod(0o777)
+    for name in (PID, STATUS):
+        (mailbox / name).unlink(missing_ok=True)
+    if not (mailbox / ORDERS).exists():
+        umask = os.umask(0)
+        os.mkfifo(mailbox / ORDERS)
+        os.umask(umask)
+
+
+def _hold_open(mailboxes: list[Path]) -> None:
+    """The pipes pass to the command, so the other containers live exactly as long as it does."""
+    give_up_at = time.monotonic() + _PATIENCE_S
+    while mailboxes:
+        for mailbox in list(mailboxes):
+            if pipe := open_orders(mailbox):
+                os.set_inheritable(pipe, True)
+                os.write(pipe, LAST_ORDER.encode())
+                mailboxes.remove(mailbox)
+        if mailboxes and time.monotonic() > give_up_at:
+            sys.exit(f"error: the service {mailboxes[0].name} has not started; `docker compose up` starts them all")
+        time.sleep(0.05)
+
+
+def _become_owner_of_runs() -> None:
+    """Docker makes a missing `runs` as root, so that is handed to whoever owns the project."""
+    if (owner := os.stat("runs")).st_uid == 0:
+        owner = os.stat("scenarios")
+        os.chown("runs", owner.st_uid, owner.st_gid)
+    os.setgroups([])
+    os.setgid(owner.st_gid)
+    os.setuid(owner.st_uid)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    mailboxes = sorted(MAILBOXES.iterdir())
+    for mailbox in mailboxes:
+        _prepare(mailbox)
+    _hold_open(mailboxes)
+    _become_owner_of_runs()
+    os.execv(sys.executable, [sys.executable, "-m", "pdtn", *sys.argv[1:]])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""The images: building the agent's from the pdtn that is running, and fetching the others."""
+
+import hashlib
+import importlib.util
+import io
+import os
+import re
+import tarfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from docker import DockerClient
+from docker.errors import APIError, BuildError, ImageNotFound
+from docker.models.images import Image
+
+from pdtn_core.errors import RunError
+from pdtn_emulator.containers.engine import IMAGE_LABEL, reason
+from pdtn_emulator.progress import progress
+from pdtn_emulator.shipped_files import shipped
+
+PYTHON_IMAGE, BROKER_IMAGE, AGENT_IMAGE = "PDTN_PYTHON_IMAGE", "PDTN_BROKER_IMAGE", "PDTN_AGENT_IMAGE"
+DEFAULT_IMAGES = {PYTHON_IMAGE: "python:3.13-slim", BROKER_IMAGE: "eclipse-mosquitto:2"}
+_PACKAGE_FOLDERS = ("core/pdtn_core", "agent/pdtn_agent", "emulator/pdtn_emulator", "pdtn")
+_AGENT_SOURCES = ("Dockerfile", "pyproject.toml", "core/", "agent/", "pdtn/__init__.py")
+
+
+def build_context() -> dict[str, bytes]:
+    """What the Dockerfile needs, laid out as in a checkout, however pdtn was installed."""
+    files = {name: shipped(name).read_bytes() for name in ("Dockerfile", ".dockerignore", "pyproject.toml")}
+    for folder in _PACKAGE_FOLDERS:
+        spec = importlib.util.find_spec(Path(folder).name)
+        assert spec and spec.origin
+        package = Path(spec.origin).parent
+        for path in sorted(package.rglob("*")):
+            inside = path.relative_to(package)
+            if path.is_file() and not {"__pycache__", "shipped"} & set(inside.parts):
+                files[f"{folder}/{inside.as_posix()}"] = path.read_bytes()
+    return files
+
+
+def archive(files: Mapping[str, bytes], owner: int = 0, mode: int = 0o644) -> bytes:
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as tar:
+        for name, content in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size, entry.mode, entry.uid, entry.gid = len(content), mode, owner, owner
+            tar.addfile(entry, io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def named_image(client: DockerClient, variable: str) -> Image:
+    """The image that an environment variable names, pulled only if the engine lacks it."""
+    name = os.environ.get(variable) or DEFAULT_IMAGES[variable]
+    try:
+        try:
+            return client.images.get(name)
+        except ImageNotFound:
+            with progress(f"pulling {name}"):
+                return client.images.pull(name)
+    except APIError as error:
+        raise RunError(
+            f"the image {name} is not here and cannot be pulled; `docker load` it, or name another in {variable} "
+            f"({reason(error)})"
+        ) from None
+
+
+def agent_image(client: DockerClient) -> Image:
+    """Tagged by what it is made of, so that it is built once and is never stale."""
+    if os.environ.get(AGENT_IMAGE):
+        return named_image(client, AGENT_IMAGE)
+    base = named_image(client, PYTHON_IMAGE)
+    context = archive({name: data for name, data in build_context().items() if name.startswith(_AGENT_SOURCES)})
+    tag = f"pdtn-agent:{hashlib.sha256(str(base.id).encode() + context).hexdigest()[:12]}"
+    try:
+        return client.images.get(tag)
+    except ImageNotFound:
+        with progress("building the agent image"):
+            return _built(client, context, base, tag)
+
+
+def _built(client: DockerClient, context: bytes, base: Image, tag: str) -> Image:
+    try:
+        return client.images.build(
+            fileobj=io.BytesIO(context),
+            custom_context=True,
+            target="agent",
+            buildargs={"PYTHON_IMAGE": str(base.id)},
+            tag=tag,
+            labels={IMAGE_LABEL: "agent"},
+            forcerm=True,
+        )[0]
+    except BuildError as error:
+        lines = "".join(str(entry.get("stream", "")) for entry in error.build_log).splitlines()
+        cause = next((line for line in reversed(lines) if "error" in line.lower()), error.msg)
+        raise RunError(
+            f"cannot build the agent image; it needs a {PYTHON_IMAGE} with Python 3.11 or later whose pip reaches "
+            f"an index, or else name a ready image in {AGENT_IMAGE} ({_without_colours(cause)})"
+        ) from None
+
+
+def _without_colours(line: str) -> str:
+    return re.sub(r"\x1b\[\d+m", "", line).strip()

@@ -1,0 +1,98 @@
+"""Launching a scenario in containers. All that is made goes on the stack, to be removed whatever happens."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from docker import DockerClient
+from docker.models.containers import Container
+
+from pdtn_agent.policies import BUILT_IN
+from pdtn_core.errors import InputError
+from pdtn_emulator.containers.cleaning import GATEWAY, remove_run
+from pdtn_emulator.containers.engine import engine, for_each
+from pdtn_emulator.containers.fleet import BROKER_START_S, ContainerFleet
+from pdtn_emulator.containers.gateway import held_open, tunnel
+from pdtn_emulator.containers.images import AGENT_IMAGE, BROKER_IMAGE, agent_image, named_image
+from pdtn_emulator.containers.on_engine import Containers
+from pdtn_emulator.containers.on_swarm import Services, check_swarm
+from pdtn_emulator.containers.parts import BROKER_NAME, BROKER_PORT, DEFAULT_CPUS, DEFAULT_MEMORY_BYTES, Cast
+from pdtn_emulator.containers.site import Site
+from pdtn_emulator.containers.supervisor import PartSupervisor
+from pdtn_emulator.containers.under_compose import Mailboxes
+from pdtn_emulator.fleet.launch import Launch
+from pdtn_emulator.progress import progress
+from pdtn_emulator.scenario.scenario import Scenario
+
+
+def in_containers(
+    stack: ExitStack, scenario: Scenario, destinations: Sequence[str], launch: Launch, logs: Path
+) -> ContainerFleet:
+    supervisor: PartSupervisor
+    if launch.launcher == "compose":
+        cast = Cast(scenario, destinations, launch.workers, BROKER_NAME)
+        supervisor = stack.enter_context(closing(Mailboxes(cast, logs)))
+        host, port = BROKER_NAME, BROKER_PORT
+    else:
+        if scenario.policy not in BUILT_IN and not os.environ.get(AGENT_IMAGE):
+            raise InputError(
+                f"the agent image lacks the policy {scenario.policy}; name one that has it in {AGENT_IMAGE}"
+            )
+        cast = Cast(scenario, destinations, launch.workers, f"pdtn-{{run}}-{BROKER_NAME}")
+        supervisor, port = _through_engine(stack, cast, launch, logs)
+        host = "127.0.0.1"
+    stack.callback(for_each, supervisor.save_log, cast.parts)
+    with progress("starting containers"):
+        supervisor.start()
+        fleet = stack.enter_context(closing(ContainerFleet(scenario, supervisor, host, port)))
+        fleet.connect(BROKER_START_S)
+        fleet.roll_call()
+    if launch.publish:
+        login = f"-u {cast.observer.username} -P {cast.observer.password}"
+        print(f"Watch with: mosquitto_sub -h {host} -p {port} {login} -t 'pdtn/#' -F '%t %l'", file=sys.stderr)
+    return fleet
+
+
+def _through_engine(stack: ExitStack, cast: Cast, launch: Launch, logs: Path) -> tuple[PartSupervisor, int]:
+    client = stack.enter_context(engine())
+    if launch.launcher == "swarm":
+        check_swarm(client)
+    site = _site(client, cast.run, launch)
+    supervisor = Services(cast, logs, site) if launch.launcher == "swarm" else Containers(cast, logs, site)
+    holding = stack.enter_context(ExitStack())
+    stack.callback(remove_run, client, cast.run)
+    # On a thread, so that Ctrl-C cannot leave a request under way.
+    (gateway,) = for_each(lambda each: _gateway(holding, site, each.network_options), [supervisor])
+    return supervisor, stack.enter_context(tunnel(client, gateway, cast.broker_host, launch.publish or 0))
+
+
+def _site(client: DockerClient, run: str, launch: Launch) -> Site:
+    info = client.info()
+    cpus = launch.cpus or DEFAULT_CPUS
+    if cpus > info["NCPU"]:
+        raise InputError(f"--cpus is {cpus:g}, but the Docker engine has only {info['NCPU']}")
+    broker_image = named_image(client, BROKER_IMAGE)
+    return Site(
+        client, info["ID"], run, agent_image(client), broker_image, cpus, launch.memory_bytes or DEFAULT_MEMORY_BYTES
+    )
+
+
+def _gateway(holding: ExitStack, site: Site, network_options: Mapping[str, Any]) -> Container:
+    """It runs before even the network is made, so that `pdtn clean` never takes this run for dead."""
+    client = site.client
+    gateway = client.containers.create(
+        site.agent_image,
+        entrypoint=["cat"],
+        stdin_open=True,
+        network_mode="none",
+        healthcheck={"test": ["NONE"]},
+        **site.container_options(GATEWAY),
+    )
+    holding.enter_context(held_open(gateway))
+    network = client.networks.create(site.network, internal=True, labels=site.labels(), **network_options)
+    client.api.disconnect_container_from_network(str(gateway.id), "none")
+    network.connect(gateway)
+    return gateway

@@ -1,0 +1,158 @@
+"""The `swarm` launcher's supervisor: a service for each part, fed through Swarm's configs and secrets."""
+
+import ipaddress
+import shlex
+import time
+from pathlib import Path
+from typing import Any
+
+from docker import DockerClient, types
+from docker.errors import APIError
+from docker.models.services import Service
+
+from pdtn_core.errors import RunError
+from pdtn_emulator.containers.engine import RUN_LABEL, for_each
+from pdtn_emulator.containers.images import AGENT_IMAGE
+from pdtn_emulator.containers.parts import FILES, STORE, USER_ID, Cast, Part
+from pdtn_emulator.containers.site import LOG_DRIVER, NO_OUTER_DNS, USER, Site
+from pdtn_emulator.containers.supervisor import PartSupervisor, ending
+
+# Swarm takes no secret or config of 500 KiB, so a file travels in pieces.
+_PIECE_BYTES = 500_000
+_PIECES = "/run/secrets"
+_PATIENCE_S = 60.0
+_ENDED = ("complete", "failed", "rejected", "shutdown", "orphaned")
+
+
+def check_swarm(client: DockerClient) -> None:
+    if not client.info()["Swarm"].get("ControlAvailable"):
+        raise RunError(
+            "this Docker engine manages no swarm; run `docker swarm init`, or point DOCKER_HOST at a manager"
+        )
+
+
+class Services(PartSupervisor):
+    """What faults act on stays on our own engine: there we can kill it, and its store is there when it is back."""
+
+    network_options = {"driver": "overlay", "attachable": True}
+
+    def __init__(self, cast: Cast, logs: Path, site: Site) -> None:
+        super().__init__(cast, logs)
+        self._site = site
+        self._services: dict[str, Service] = {}
+        self._killed_tasks: set[str] = set()
+        swarm = site.client.info()["Swarm"]
+        self._here = f"node.id=={swarm['NodeID']}"
+        # An id names an image on this engine alone. A digest lets every host pull the very same one.
+        self._agent_image = str(site.agent_image.id)
+        if swarm["Nodes"] > 1:
+            if not (digests := site.agent_image.attrs.get("RepoDigests")):
+                raise RunError(
+                    f"the swarm's other hosts lack the agent image; push it to a registry, and name it in {AGENT_IMAGE}"
+                )
+            self._agent_image = digests[0]
+
+    def start(self) -> None:
+        self._check_addresses()
+        for_each(self._start, self.cast.parts)
+        self._running_task(self.cast.broker)
+
+    def _check_addresses(self) -> None:
+        """Tasks that find no address would wait for one for ever."""
+        client = self._site.client
+        subnet = client.networks.get(self._site.network).attrs["IPAM"]["Config"][0]["Subnet"]
+        # The subnet keeps three for itself, the gateway takes one, and each host another.
+        room = ipaddress.ip_network(subnet).num_addresses - 4 - client.info()["Swarm"]["Nodes"]
+        if len(self.cast.parts) > room:
+            raise RunError(
+                f"this swarm's networks have room for {room} containers; use --workers, or make the swarm with "
+                "a lower --default-addr-pool-mask-length"
+            )
+
+    def _pieces(self, part: Part, files: dict[str, bytes], store: Any, reference: Any) -> list[Any]:
+        references = []
+        for file, content in files.items():
+            for number, start in enumerate(range(0, len(content), _PIECE_BYTES)):
+                name = self._site.name(f"{part.name}-{file.partition('.')[0]}-{number}")
+                data = content[start : start + _PIECE_BYTES]
+                made = store.create(name=name, data=data, labels=self._site.labels(part.name))
+                path = f"{_PIECES}/{file}.{number:05}"
+                references.append(reference(made.id, name, path, str(USER_ID), str(USER_ID), 0o400))
+        return references
+
+    def _start(self, part: Part) -> None:
+        site, client = self._site, self._site.client
+        name, labels = site.name(part.name), site.labels(part.name)
+        joins = [f"cat {_PIECES}/{file}.* >{FILES}/{file}" for file in part.files]
+        script = " && ".join(["umask 077", f"mkdir {FILES}", *joins, f"exec {shlex.join(part.command)}"])
+        limits = types.Resources(cpu_limit=round(site.cpus * 1e9), mem_limit=site.memory_bytes)
+        self._services[part.key] = client.services.create(  # type: ignore[no-untyped-call]
+            self._agent_image if part.nodes else str(site.broker_image.id),
+            ["sh", "-c", script],
+            name=name,
+            labels=labels,
+            container_labels=labels,
+            configs=self._pieces(part, part.configs, client.configs, types.ConfigReference),
+            secrets=self._pieces(part, part.secrets, client.secrets, types.SecretReference),
+            mounts=[types.Mount(STORE, name, labels=labels)] if part.has_store else [],
+            constraints=[self._here] if part.has_store or not part.nodes else [],
+            resources=limits if part.nodes else None,
+            networks=[site.network],
+            endpoint_spec=types.EndpointSpec(mode="dnsrr"),
+            dns_config=types.DNSConfig(nameservers=NO_OUTER_DNS),
+            user=USER,
+            cap_drop=["ALL"],
+            log_driver=LOG_DRIVER,
+            stop_signal="SIGKILL",
+            restart_policy=types.RestartPolicy("none"),
+            # Swarm would kill an agent for being unhealthy, though only its broker is away.
+            healthcheck=types.Healthcheck(test=["NONE"]),
+        )
+
+    def _tasks(self) -> list[dict[str, Any]]:
+        tasks = self._site.client.api.tasks({"label": f"{RUN_LABEL}={self._site.run}"})  # type: ignore[no-untyped-call]
+        return [task for task in tasks if task["ID"] not in self._killed_tasks]
+
+    def _running_task(self, part: Part) -> dict[str, Any]:
+        give_up_at = time.monotonic() + _PATIENCE_S
+        while time.monotonic() < give_up_at:
+            for task in self._tasks():
+                if task["ServiceID"] == self._services[part.key].id and task["Status"]["State"] == "running":
+                    return task
+            self.check()
+            time.sleep(0.1)
+        raise RunError(f"the swarm has not started {self._site.name(part.name)}; is this manager drained?")
+
+    def _kill(self, part: Part) -> None:
+        task = self._running_task(part)
+        self._killed_tasks.add(task["ID"])
+        container = self._site.client.containers.get(task["Status"]["ContainerStatus"]["ContainerID"])
+        container.kill()
+        container.wait()
+
+    def _revive(self, part: Part) -> None:
+        service = self._services[part.key]
+        service.reload()
+        service.force_update()  # type: ignore[no-untyped-call]
+        self._running_task(part)
+
+    def _endings(self) -> dict[str, str]:
+        keys = {service.id: key for key, service in self._services.items()}
+        endings = {}
+        for task in self._tasks():
+            status = task["Status"]
+            if status["State"] in _ENDED and task["ServiceID"] in keys:
+                code = status.get("ContainerStatus", {}).get("ExitCode", 0)
+                how = ending(code) if code > 0 else f"was ended by the swarm ({status.get('Err') or status['State']})"
+                endings[keys[task["ServiceID"]]] = how
+        return endings
+
+    def _output(self, part: Part) -> bytes:
+        if part.key not in self._services:
+            return b""
+        try:
+            stamped = b"".join(self._services[part.key].logs(stdout=True, stderr=True, timestamps=True))
+        except APIError:  # someone has removed it
+            return b""
+        # A service's tasks come in no order.
+        return b"".join(line.partition(b" ")[2] for line in sorted(stamped.splitlines(keepends=True)))
