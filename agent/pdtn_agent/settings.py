@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from pdtn_core.correction import Correction
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
 
@@ -29,6 +30,8 @@ class NodeSettings(Struct, frozen=True, kw_only=True):
     options: dict[str, float] = {}
     copies: int = 1
     threshold: float = 0.0
+    # By number of copies: what a source applies to its forecasts when it plans for a guarantee.
+    corrections: dict[int, Correction] = {}
     deliver_on_sight: bool = False
     is_destination: bool = False
     most_deadlines: int = 0

@@ -13,8 +13,9 @@ Order = Literal["paper", "ranked", "opportunistic"]
 
 VALUE = 0
 HOPS = 1  # under `ranked`
-RANK, DEPTH = 1, 2  # under `opportunistic`
-LEADING_COLUMNS: dict[Order, int] = {"paper": 0, "ranked": 2, "opportunistic": 3}
+# Under `opportunistic`. SQUARE is the mean square of the value over 2H, which tells how sure the value is.
+RANK, DEPTH, SQUARE = 1, 2, 3
+LEADING_COLUMNS: dict[Order, int] = {"paper": 0, "ranked": 2, "opportunistic": 4}
 
 # Up to this many steps a whole B_y is small enough to go with every advert.
 WHOLE_DISTRIBUTION_STEPS = 64
@@ -82,6 +83,7 @@ def top(instance: Instance, frame: Frame) -> Floats:
         advert[:, VALUE] = 2 * horizon - steps
     if instance.order == "opportunistic":
         advert[:, RANK] = advert[:, VALUE]
+        advert[:, SQUARE] = advert[:, VALUE] ** 2 / (2 * horizon)
     elif instance.deadline_s is not None:
         on_time = steps <= frame.grid.deadline_step(instance.deadline_s)
         earliness = advert[:, VALUE] / (2 * horizon) if instance.late_routes else 0

@@ -5,15 +5,18 @@ It is the reference that agents are checked against, and it serves queries that 
 
 from collections import deque
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 from pdtn_core import orders
 from pdtn_core.errors import RunError
 from pdtn_core.grid import Grid
 from pdtn_core.instance import Frame, Instance, frame_for
+from pdtn_core.lanes import Lanes
 from pdtn_core.links import Link, links_by_node
 from pdtn_core.orders.ranked import MOST_HOPS
 from pdtn_core.outlook import Outlook
 from pdtn_core.route import Route
+from pdtn_core.sweep import sweep
 from pdtn_core.tables import Table
 
 Solution = dict[str, Route]
@@ -30,6 +33,10 @@ class Network:
         for node, outlook in self.outlooks.items():
             for peer in outlook.peers:
                 self.senders[peer].append(node)
+
+    @cached_property
+    def lanes(self) -> Lanes:
+        return Lanes(self.outlooks)
 
     def unsolved(self, instance: Instance, most_deadlines: int | None) -> Solution:
         frame = Frame(self.grid)
@@ -57,14 +64,25 @@ class Network:
                         queue.append(sender)
                     news[sender][solution[sender]] = None
 
+        if swept := [each for each in solutions if each.order == "opportunistic" and most_deadlines is None]:
+            self._sweep({instance: solutions[instance] for instance in swept})
         for instance, solution in solutions.items():
-            announce(solution[instance.destination], self.grid.steps)
+            if instance not in swept:
+                announce(solution[instance.destination], self.grid.steps)
         for _ in range(2 * MOST_HOPS * len(self.outlooks)):
             if not queue:
                 return solutions
             for route, rows in orders.update(news.pop(queue.popleft())).items():
                 announce(route, rows.stop)
         raise RunError("the route update did not settle")
+
+    def _sweep(self, solutions: dict[Instance, Solution]) -> None:
+        adverts = sweep(self.lanes, list(solutions), Frame(self.grid))
+        for place, solution in enumerate(solutions.values()):
+            own = {node: adverts[:, :-1, place, self.lanes.index[node]].T.copy() for node in solution}
+            for node, route in solution.items():
+                route.advert = own[node]
+                route.heard = {peer: own[peer] for peer in route.outlook.peers if route.listens_to(peer)}
 
 
 def tables_of(solution: Solution) -> dict[str, Table]:

@@ -50,6 +50,7 @@ class Contact(Struct, frozen=True, array_like=True, gc=False):
     can_send: bool = True
     delay_s: float = 0.0
     bytes_per_s: float | None = None
+    back_delay_s: float = 0.0
 
 
 def slot_of(copy: Copy) -> str:

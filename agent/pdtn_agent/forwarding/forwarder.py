@@ -46,11 +46,13 @@ class Forwarder:
             elif contact != session.contact:
                 if session.batch and session.batch.phase != "sent" and session.batch.link != contact.link:
                     self._sender.abort(session, now_s)
-                session.contact, session.peer.delay_s = contact, contact.delay_s
+                session.contact = contact
+                session.peer.delay_s, session.peer.back_delay_s = contact.delay_s, contact.back_delay_s
                 self._start_over(session)
         for name, contact in open_now.items():
             if name not in self._sessions:
-                self._sessions[name] = Session(contact, Peer(name, contact.delay_s), is_greeted=not self._greets)
+                peer = Peer(name, contact.delay_s, contact.back_delay_s)
+                self._sessions[name] = Session(contact, peer, is_greeted=not self._greets)
                 if not self._greets:
                     self._start_over(self._sessions[name])
 

@@ -4,7 +4,9 @@ import functools
 import importlib
 
 from pdtn_agent.policies.base import Policy
-from pdtn_agent.policies.baselines import Direct, Epidemic
+from pdtn_agent.policies.baselines import Direct, Epidemic, SprayAndWait
+from pdtn_agent.policies.opportunistic import Opportunistic
+from pdtn_agent.policies.prophet import Prophet
 from pdtn_agent.policies.routed import Paper, Ranked, Routed
 from pdtn_core.errors import InputError
 from pdtn_core.instance import Order
@@ -13,8 +15,11 @@ ENTRY_POINT_GROUP = "pdtn.policies"
 BUILT_IN: dict[str, type[Policy]] = {
     "paper": Paper,
     "ranked": Ranked,
+    "opportunistic": Opportunistic,
     "direct": Direct,
     "epidemic": Epidemic,
+    "spray-and-wait": SprayAndWait,
+    "prophet": Prophet,
 }
 
 

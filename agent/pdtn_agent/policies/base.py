@@ -21,10 +21,11 @@ class Handover(NamedTuple):
 
 @dataclass(slots=True)
 class Peer:
-    """A node in contact with us, and what its policy said on meeting."""
+    """A node in contact with us, the delay to it and back, and what its policy said on meeting."""
 
     name: str
     delay_s: float = 0.0
+    back_delay_s: float = 0.0
     greeting: Greeting = field(default_factory=dict)
 
 

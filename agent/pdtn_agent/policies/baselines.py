@@ -21,3 +21,16 @@ class Epidemic(Policy):
 
     def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover:
         return Handover(copy.tickets, copy.tickets)
+
+
+class SprayAndWait(Policy):
+    """Spyropoulos, Psounis and Raghavendra, binary: half the tickets to anyone new, the last to the destination."""
+
+    replicates = True
+    default_copies = 8
+
+    def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover | None:
+        if peer.name == copy.bundle.destination:
+            return Handover(copy.tickets, 0, merit=1)
+        half = copy.tickets // 2
+        return Handover(half, copy.tickets - half) if half else None

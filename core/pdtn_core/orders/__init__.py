@@ -31,7 +31,7 @@ def update(routes: Iterable[Route]) -> dict[Route, range]:
 
 def table_of(route: Route) -> Table:
     grid = route.frame.grid
-    if route.advert is None or route.outlook.node == route.instance.destination:
+    if route.advert is None or not route.outlook.peers or route.outlook.node == route.instance.destination:
         return Table(grid)
     choices = opportunistic.listed(route) if route.instance.order == "opportunistic" else route.single_choices()
     return Table.from_choices(grid, route.outlook.peers, choices)

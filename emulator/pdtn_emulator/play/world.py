@@ -2,6 +2,8 @@
 
 import math
 
+from msgspec import structs
+
 from pdtn_agent.forwarding.bundles import Contact
 from pdtn_emulator.readers.contact_file import Span
 
@@ -59,3 +61,7 @@ class World:
                 view[peer] = Contact(peer, encounter, link, True, delay_s, spans[link].bytes_per_s)
             else:
                 view[peer] = Contact(peer, encounter, can_send=False)
+        there, back = views[0][b], views[1][a]
+        if there.delay_s or back.delay_s:
+            views[0][b] = structs.replace(there, back_delay_s=back.delay_s)
+            views[1][a] = structs.replace(back, back_delay_s=there.delay_s)

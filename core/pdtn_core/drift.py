@@ -1,0 +1,93 @@
+"""Where a single copy goes under `opportunistic`: its chances of being at each node, step after step."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pdtn_core.arrays import Floats
+from pdtn_core.instance import DEPTH, RANK, VALUE
+from pdtn_core.lanes import Lanes
+from pdtn_core.orders.climbing import accepts, first_to_come
+
+
+class Drift(NamedTuple):
+    """`arrivals` is [step, send], and `visits` the expected number at [node, send]."""
+
+    arrivals: Floats
+    visits: Floats
+
+
+class _Moves(NamedTuple):
+    sender: np.ndarray
+    receiver: np.ndarray
+    delay_steps: np.ndarray
+    chance: Floats
+
+
+def drift(
+    lanes: Lanes, adverts: Floats, destination: str, sends: Sequence[tuple[str, int]], last_step: int, is_prompt: bool
+) -> Drift:
+    """For many (source, send step) at once. `adverts` is [column, step, 1, node], as `sweep` gives it.
+
+    Each uncertain window counts once. With `is_prompt` that is as soon as the bundle could meet it, which
+    gives the earlier forecast. Otherwise it is where the nodes count it, which gives their own B.
+    """
+    goal, places = lanes.index[destination], {step: place for place, step in enumerate(lanes.steps.tolist())}
+    shape = lanes.nobody + 1, len(sends)
+    sources = np.array([lanes.index[source] for source, _ in sends])
+    send_steps = np.array([step for _, step in sends])
+    result = Drift(np.zeros((lanes.horizon, len(sends))), np.zeros(shape))
+    landing: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(shape))
+    mass = np.zeros(shape)
+
+    def move(step: int, columns: np.ndarray, chance: Floats) -> None:
+        moves = _moves(lanes, adverts, places[step], goal, chance)
+        mass[:, columns], entered = _moved(moves, mass[:, columns], step, columns, landing)
+        result.visits[:, columns] += entered
+
+    for step in range(int(send_steps.min()), last_step + 1):
+        fresh = np.flatnonzero(send_steps == step)
+        if len(fresh):
+            landing[step][sources[fresh], fresh] += 1
+        if step in landing:
+            mass += landing[step]
+            result.visits[:] += landing.pop(step)
+        if step in places:
+            place, everyone = places[step], np.arange(shape[0])
+            if is_prompt:
+                move(step, np.flatnonzero(send_steps < step), lanes.at_opening[place])
+                move(step, fresh, lanes.on_arrival[place])
+            else:
+                counted = lanes.counted(place, everyone, slice(None), np.array(goal))
+                move(step, np.flatnonzero(send_steps <= step), counted)
+        result.arrivals[step], mass[goal] = mass[goal], 0
+    return result
+
+
+def _moves(lanes: Lanes, adverts: Floats, place: int, goal: int, chance: Floats) -> _Moves:
+    step = lanes.steps[place]
+    nodes = np.flatnonzero(chance.any(axis=1) & (np.arange(len(chance)) != goal))
+    offers = lanes.offers(adverts, place, nodes, np.zeros_like(nodes), chance[nodes])
+    own, hold = adverts[:, step, 0, nodes, None], adverts[VALUE, step + 1, 0, nodes, None]
+    leave = first_to_come(offers.chance * accepts(offers, hold, own[RANK], own[DEPTH]))
+    row, preference = np.nonzero(leave)
+    sender, lane = nodes[row], offers.lane[row, preference]
+    return _Moves(sender, lanes.peer[sender, lane], lanes.delay_steps[sender, lane], leave[row, preference])
+
+
+def _moved(
+    moves: _Moves, mass: Floats, step: int, columns: np.ndarray, landing: defaultdict[int, Floats]
+) -> tuple[Floats, Floats]:
+    """Where `mass` rests after the step, and what entered each node. Delayed hops go to `landing`."""
+    is_instant = moves.delay_steps == 0
+    involved, ends = np.unique(np.stack((moves.receiver, moves.sender))[:, is_instant], return_inverse=True)
+    climbing = np.eye(len(involved))
+    climbing[tuple(ends.reshape(2, -1))] -= moves.chance[is_instant]
+    passing = mass.copy()
+    passing[involved] = np.maximum(np.linalg.solve(climbing, mass[involved]), 0)
+    for sender, receiver, delay_steps, chance in zip(*(field[~is_instant] for field in moves), strict=True):
+        landing[step + delay_steps][receiver, columns] += chance * passing[sender]
+    stay = np.maximum(1 - np.bincount(moves.sender, moves.chance, len(mass)), 0)
+    return passing * stay[:, None], np.maximum(passing - mass, 0)
