@@ -8,6 +8,8 @@ import logging
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from pdtn_agent.forwarding.bundles import Bundle, Contact, Copy
 from pdtn_agent.forwarding.forwarder import Forwarder
 from pdtn_agent.forwarding.messages import ContactMessage, Reply
@@ -23,8 +25,9 @@ from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import NodeSettings
 from pdtn_agent.soundness import UnsoundError
 from pdtn_agent.store import Store, StoreFullError
+from pdtn_core.correction import Correction, copies_needed
 from pdtn_core.guarantee import parse_guarantee
-from pdtn_core.instance import Instance
+from pdtn_core.instance import Instance, cdf_from
 from pdtn_core.planner import Request
 
 _log = logging.getLogger(__name__)
@@ -128,7 +131,8 @@ class Node:
         assert bundle.guarantee and self.order
         condition = parse_guarantee(bundle.guarantee)
         ends = self.name, bundle.destination
-        request = Request(*ends, bundle.created_s, bundle.expires_s, condition, self.order, self.settings.threshold)
+        threshold, correction = self.settings.threshold, self.settings.corrections.get(1, Correction())
+        request = Request(*ends, bundle.created_s, bundle.expires_s, condition, self.order, threshold, correction)
         self.planner.plan(bundle.id, request, needed_until_s)
 
     # Contacts
@@ -140,11 +144,26 @@ class Node:
     def copies_of(self, bundle: Bundle) -> list[Copy]:
         plan = self.planner.plans.get(bundle.id)
         if not plan or not plan.schemes:
-            return [Copy(bundle, self.router.time_s, tickets=self.settings.copies)]
+            return [Copy(bundle, self.router.time_s, tickets=self._tickets_for(bundle))]
         return [
             Copy(bundle, self.router.time_s, number, scheme=None if instance.is_base else instance)
             for number, (instance, _) in enumerate(plan.schemes)
         ]
+
+    def _tickets_for(self, bundle: Bundle) -> int:
+        """Under `opportunistic` a guarantee is judged on the node's own B."""
+        instance = Instance(bundle.destination, "opportunistic")
+        routes = self.router.routes(instance)
+        if not bundle.guarantee or not routes or not self.settings.corrections:
+            return self.settings.copies
+        grid = routes.frame.grid
+        step, cdf = grid.step_holding(bundle.created_s), np.zeros(grid.steps)
+        if routes.advert is not None and 0 <= step < grid.steps:
+            cdf = cdf_from(routes.advert, instance, routes.frame, step)
+        in_time = cdf[: grid.deadline_step(bundle.expires_s) + 1]
+        return copies_needed(
+            in_time, self.settings.corrections, parse_guarantee(bundle.guarantee), grid, bundle.created_s
+        )
 
     def create(self, copies: list[Copy], payload: bytes) -> bool:
         """Take a new bundle. False if there is no room for even one copy."""

@@ -1,15 +1,16 @@
 """Where a single copy goes under `opportunistic`: its chances of being at each node, step after step."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pdtn_core.arrays import Floats
-from pdtn_core.instance import DEPTH, RANK, VALUE
+from pdtn_core.instance import DEPTH, LEADING_COLUMNS, RANK, VALUE
 from pdtn_core.lanes import Lanes
 from pdtn_core.orders.climbing import accepts, first_to_come
+from pdtn_core.route import Route
 
 
 class Drift(NamedTuple):
@@ -26,10 +27,20 @@ class _Moves(NamedTuple):
     chance: Floats
 
 
+def stacked(solution: Mapping[str, Route]) -> Floats:
+    """One instance's adverts as `sweep` gives them: [column, step, 1, node]."""
+    routes = [solution[name] for name in sorted(solution)]
+    adverts = np.zeros((LEADING_COLUMNS["opportunistic"], routes[0].frame.grid.steps + 1, 1, len(routes) + 1))
+    for place, route in enumerate(routes):
+        if route.advert is not None:
+            adverts[:, :-1, 0, place] = route.advert.T
+    return adverts
+
+
 def drift(
     lanes: Lanes, adverts: Floats, destination: str, sends: Sequence[tuple[str, int]], last_step: int, is_prompt: bool
 ) -> Drift:
-    """For many (source, send step) at once. `adverts` is [column, step, 1, node], as `sweep` gives it.
+    """For many (source, send step) at once. `adverts` is from `stacked`.
 
     Each uncertain window counts once. With `is_prompt` that is as soon as the bundle could meet it, which
     gives the earlier forecast. Otherwise it is where the nodes count it, which gives their own B.

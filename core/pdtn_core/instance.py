@@ -59,6 +59,11 @@ class Frame:
     def columns(self, order: Order) -> int:
         return LEADING_COLUMNS[order] + len(self.deadlines)
 
+    def spread(self, by_deadline: Floats) -> Floats:
+        """A CDF over all arrival steps. Between the columns carried it keeps the earlier one."""
+        known = np.concatenate(([0.0], by_deadline))
+        return known[np.searchsorted(self.deadlines, np.arange(self.grid.steps), side="right")]
+
 
 def frame_for(instance: Instance, destination: Outlook, most_deadlines: int = 0) -> Frame:
     """The destination's choice of frame. A long grid carries at most `most_deadlines` columns of B."""
@@ -92,6 +97,5 @@ def top(instance: Instance, frame: Frame) -> Floats:
 
 
 def cdf_from(advert: Floats, instance: Instance, frame: Frame, send_step: int) -> Floats:
-    """B(send_step, ·) over arrival steps. Between the columns carried it keeps the earlier one."""
-    known = np.concatenate(([0.0], advert[send_step, LEADING_COLUMNS[instance.order] :]))
-    return known[np.searchsorted(frame.deadlines, np.arange(frame.grid.steps), side="right")]
+    """B(send_step, ·) over arrival steps."""
+    return frame.spread(advert[send_step, LEADING_COLUMNS[instance.order] :])

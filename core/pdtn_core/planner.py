@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdtn_core.arrays import TOLERANCE, Floats
+from pdtn_core.correction import Correction
 from pdtn_core.grid import Grid
 from pdtn_core.guarantee import Condition, Delay, Guarantee
 from pdtn_core.instance import Instance, Order
@@ -28,6 +29,7 @@ class Request:
     condition: Condition
     order: Order
     threshold: float = 0.0
+    correction: Correction = Correction()
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class Plan:
     cdf: Floats
     met: bool
     is_complete: bool = True
+
+    @property
+    def raw(self) -> float:
+        """The model's own chance of delivery, before any correction."""
+        return 1 - math.prod(1 - float(scheme.cdf[-1]) for _, scheme in self.schemes)
 
     @property
     def is_approximate(self) -> bool:
@@ -134,7 +141,7 @@ def _without(instance: Instance, scheme: Scheme, threshold: float) -> Instance:
 def _plan_of(request: Request, grid: Grid, schemes: list[tuple[Instance, Scheme]]) -> Plan:
     cdf = np.zeros(grid.steps)
     for _, scheme in schemes:
-        cdf += (1 - cdf) * scheme.cdf
+        cdf += (1 - cdf) * request.correction(scheme.cdf)
     return Plan(tuple(schemes), cdf, bool(request.condition(Delay.from_cdf(cdf, grid, request.sent_s))))
 
 

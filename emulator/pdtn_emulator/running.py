@@ -12,6 +12,7 @@ from pdtn_emulator.central.forecast import Forecast, forecasts
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.verdict import Verdict, verdicts
 from pdtn_emulator.fleet.launch import Launch, launched
+from pdtn_emulator.learning.backtest import calibrated
 from pdtn_emulator.play.emulation import Emulation
 from pdtn_emulator.progress import progress
 from pdtn_emulator.results.files import fresh_folder
@@ -34,7 +35,8 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
     write_settings(folder, scenario.resolved_settings())
     logs = folder / "logs"
     logs.mkdir(exist_ok=True)
-    reference = Reference(scenario)
+    with progress("testing the forecast", None, shows_progress):
+        scenario = calibrated(scenario)
     with closing(EventLog(folder)) as events:
         emulation = Emulation(
             scenario,
@@ -45,21 +47,27 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
         )
         emulation.run()
     with progress("checking against the central solver", None, shows_progress):
-        instances = scenario.base_instances(scenario.destinations)
-        judged = [each for standing in emulation.standings for each in verdicts(reference, standing, instances)]
-        # Under `paper` the tables depend on message order, so the forecast must follow the agents' own.
-        own_tables = {
-            instance.destination: {node: report.table for node, report in reports.items()}
-            for instance, reports in emulation.first_reports.items()
-            if instance.order == "paper" and scenario.file.routing.adverts == "always"
-        }
-        predicted = forecasts(reference, own_tables, emulation.plans)
-    result = replace(summarised(emulation, launch.launcher, predicted, judged), folder=folder)
+        result = replace(judged_result(emulation, Reference(scenario), launch.launcher), folder=folder)
     write_results(folder, result, emulation.reports, emulation.plans)
     return result
 
 
-def summarised(
+def judged_result(emulation: Emulation, reference: Reference, launcher: str) -> RunResult:
+    """The outcome of a finished emulation, beside the central solver's tables and forecasts."""
+    scenario = emulation.scenario
+    instances = scenario.base_instances(scenario.destinations)
+    judged = [each for standing in emulation.standings for each in verdicts(reference, standing, instances)]
+    # Under `paper` the tables depend on message order, so the forecast must follow the agents' own.
+    own_tables = {
+        instance.destination: {node: report.table for node, report in reports.items()}
+        for instance, reports in emulation.first_reports.items()
+        if instance.order == "paper" and scenario.file.routing.adverts == "always"
+    }
+    copies = {outcome.bundle.id: outcome.copies for outcome in emulation.outcomes}
+    return _summarised(emulation, launcher, forecasts(reference, own_tables, emulation.plans, copies), judged)
+
+
+def _summarised(
     emulation: Emulation, launcher: str, predicted: Mapping[str, Forecast], judged: Sequence[Verdict]
 ) -> RunResult:
     scenario, outcomes, ledgers = emulation.scenario, emulation.outcomes, emulation.ledgers

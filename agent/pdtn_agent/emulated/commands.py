@@ -105,6 +105,7 @@ class PlanReport(Struct):
     met: bool
     is_approximate: bool
     is_complete: bool
+    raw: float
 
 
 class Traffic(Struct):

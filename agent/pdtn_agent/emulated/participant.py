@@ -147,7 +147,9 @@ class Participant:
             chances = np.diff(plan.cdf, prepend=0)
             arrivals = [(step, float(chances[step])) for step in np.flatnonzero(chances > 0).tolist()]
             schemes = [instance for instance, _ in plan.schemes]
-            plans.append(PlanReport(bundle_id, schemes, arrivals, plan.met, plan.is_approximate, plan.is_complete))
+            plans.append(
+                PlanReport(bundle_id, schemes, arrivals, plan.met, plan.is_approximate, plan.is_complete, plan.raw)
+            )
         return Described([each for each in instances if each], plans, self.node.incarnation, self.traffic)
 
     def _report(self, instance: Instance, describe: Describe) -> InstanceReport | None:

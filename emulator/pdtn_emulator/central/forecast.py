@@ -8,10 +8,12 @@ import numpy as np
 from pdtn_agent.emulated.commands import PlanReport
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.arrays import Floats
-from pdtn_core.grid import Grid
-from pdtn_core.guarantee import Delay
+from pdtn_core.guarantee import Delay, parse_guarantee
+from pdtn_core.planner import Plan
 from pdtn_core.reach import arrivals_of_many
 from pdtn_emulator.central.reference import Reference, Tables
+from pdtn_emulator.learning.calibration import Calibration
+from pdtn_emulator.scenario.scenario import Scenario
 
 _SENDS_AT_ONCE = 256
 
@@ -30,50 +32,79 @@ class Forecast:
         return self.delay.within()
 
 
-def within_lifetime(arrivals: Floats, grid: Grid, sent_s: float, expires_s: float | None) -> Delay:
-    return Delay.from_cdf(np.cumsum(arrivals[: grid.deadline_step(expires_s) + 1]), grid, sent_s)
-
-
-def single_copy_delays(
-    reference: Reference, bundles: Sequence[Bundle], own_tables: Mapping[str, Tables]
-) -> list[Delay]:
-    """`own_tables` stand in for the central solver's, by destination."""
+def single_copy_cdfs(reference: Reference, bundles: Sequence[Bundle], own_tables: Mapping[str, Tables]) -> list[Floats]:
+    """Over arrival steps, whatever the lifetime. `own_tables` stand in for the central solver's, by destination."""
     scenario, grid = reference.scenario, reference.scenario.grid
-    sends: dict[str, dict[tuple[str, int], list[int]]] = {}
-    for index, bundle in enumerate(bundles):
-        send = bundle.source, grid.step_holding(bundle.created_s)
-        sends.setdefault(bundle.destination, {}).setdefault(send, []).append(index)
-    reference.solve(scenario.base_instances([each for each in sends if each not in own_tables]))
-    delays: dict[int, Delay] = {}
-    for destination, indices in sends.items():
-        tables = own_tables.get(destination) or reference.tables_toward(destination)
-        for first in range(0, len(indices), _SENDS_AT_ONCE):
-            some = list(indices)[first : first + _SENDS_AT_ONCE]
-            arrivals = arrivals_of_many(scenario.network.outlooks, tables, destination, some)
-            for column, send in enumerate(some):
-                for index in indices[send]:
-                    bundle = bundles[index]
-                    delays[index] = within_lifetime(arrivals[:, column], grid, bundle.created_s, bundle.expires_s)
-    return [delays[index] for index in range(len(bundles))]
+    sends = [(bundle.source, grid.step_holding(bundle.created_s)) for bundle in bundles]
+    cdfs: dict[str, dict[tuple[str, int], Floats]] = {}
+    for bundle, send in zip(bundles, sends, strict=True):
+        cdfs.setdefault(bundle.destination, {})[send] = np.zeros(0)
+    reference.solve(scenario.base_instances([each for each in cdfs if each not in own_tables]))
+    for destination, own in cdfs.items():
+        for first in range(0, len(own), _SENDS_AT_ONCE):
+            some = list(own)[first : first + _SENDS_AT_ONCE]
+            if scenario.order == "opportunistic":
+                columns = reference.drift(destination, some, grid.steps - 1).arrivals
+            else:
+                tables = own_tables.get(destination) or reference.tables_toward(destination)
+                columns = arrivals_of_many(scenario.network.outlooks, tables, destination, some).cumsum(axis=0)
+            own.update(zip(some, columns.T, strict=True))
+    return [cdfs[bundle.destination][send] for bundle, send in zip(bundles, sends, strict=True)]
+
+
+def activity_since(scenario: Scenario, sent_s: float) -> Floats:
+    """By the end of each step."""
+    since: Floats = np.maximum(scenario.activity[1:] - scenario.activity[scenario.grid.step_holding(sent_s)], 0)
+    return since
+
+
+def forecast_of(scenario: Scenario, bundle: Bundle, cdf: Floats, copies: int) -> Forecast:
+    """From the model's `cdf` for one copy. Only `opportunistic` spreads several `copies` over one set of tables."""
+    grid, copies = scenario.grid, copies if scenario.order == "opportunistic" else 1
+    cdf = corrected = cdf[: grid.deadline_step(bundle.expires_s) + 1]
+    if scenario.calibrations and bundle.source != bundle.destination:
+        activity = activity_since(scenario, bundle.created_s)[: len(cdf)]
+        corrected = scenario.calibrations.get(copies, Calibration())(cdf, activity)
+    delay = Delay.from_cdf(corrected, grid, bundle.created_s)
+    raw = delay.within()
+    if scenario.training:
+        raw = 1 - (1 - Delay.from_cdf(cdf, grid, bundle.created_s).within()) ** copies
+    is_approximate = is_loose(scenario) or (
+        scenario.order == "opportunistic" and (copies > 1 or bool(bundle.guarantee))
+    )
+    met = parse_guarantee(bundle.guarantee)(delay) if bundle.guarantee else None
+    return Forecast(delay, raw, met, is_approximate)
+
+
+def planned_forecast(scenario: Scenario, bundle: Bundle, cdf: Floats, plan: Plan | PlanReport) -> Forecast:
+    """A plan's `cdf` is corrected already, because the source judged the guarantee on it."""
+    delay = Delay.from_cdf(cdf, scenario.grid, bundle.created_s)
+    raw = plan.raw if scenario.training else delay.within()
+    return Forecast(delay, raw, plan.met, is_loose(scenario) or plan.is_approximate)
+
+
+def is_loose(scenario: Scenario) -> bool:
+    """Whether bundles may take contacts that the forecast does not count."""
+    if scenario.order == "opportunistic":
+        return not scenario.network.lanes.is_exact
+    return bool(scenario.file.routing.deliver_on_sight) and scenario.policy != "direct"
 
 
 def forecasts(
-    reference: Reference, own_tables: Mapping[str, Tables], plans: Mapping[str, PlanReport]
+    reference: Reference, own_tables: Mapping[str, Tables], plans: Mapping[str, PlanReport], copies: Mapping[str, int]
 ) -> dict[str, Forecast]:
-    """Empty under a policy that has no forecast. A planned bundle's forecast is its source's own promise."""
-    scenario = reference.scenario
-    if not scenario.order and scenario.policy != "direct":
+    """Empty under a policy that has no forecast. `plans` and `copies` are what the sources chose, by bundle."""
+    scenario, grid = reference.scenario, reference.scenario.grid
+    if not scenario.has_forecast:
         return {}
-    is_loose = bool(scenario.file.routing.deliver_on_sight) and scenario.policy != "direct"
     result = {}
     for bundle in scenario.bundles:
         if (plan := plans.get(bundle.id)) and plan.schemes:
-            arrivals = np.zeros(scenario.grid.steps)
+            arrivals = np.zeros(grid.steps)
             for step, chance in plan.arrivals:
                 arrivals[step] = chance
-            delay = within_lifetime(arrivals, scenario.grid, bundle.created_s, bundle.expires_s)
-            result[bundle.id] = Forecast(delay, delay.within(), plan.met, is_loose or plan.is_approximate)
+            result[bundle.id] = planned_forecast(scenario, bundle, arrivals.cumsum(), plan)
     rest = [bundle for bundle in scenario.bundles if bundle.id not in result]
-    for bundle, delay in zip(rest, single_copy_delays(reference, rest, own_tables), strict=True):
-        result[bundle.id] = Forecast(delay, delay.within(), None, is_loose)
+    for bundle, cdf in zip(rest, single_copy_cdfs(reference, rest, own_tables), strict=True):
+        result[bundle.id] = forecast_of(scenario, bundle, cdf, copies.get(bundle.id) or scenario.copies)
     return result

@@ -1,16 +1,22 @@
 """`routes` and `predict`: answers that need no run."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdtn_agent.forwarding.bundles import Bundle
+from pdtn_core.correction import Correction, copies_needed
 from pdtn_core.errors import InputError
-from pdtn_core.guarantee import Condition, Delay, Guarantee
+from pdtn_core.guarantee import Condition, Guarantee
+from pdtn_core.instance import Instance, frame_for
 from pdtn_core.reach import Branch, Scheme, follow, forwarding_tree
 from pdtn_core.tables import Table
 from pdtn_core.units import format_duration
+from pdtn_emulator.central.forecast import Forecast, forecast_of, planned_forecast
 from pdtn_emulator.central.reference import Reference, Tables
+from pdtn_emulator.learning.backtest import calibrated
+from pdtn_emulator.scenario.scenario import GUARANTEE_DEADLINES
 
 _MOST_SEND_TIMES = 400
 
@@ -76,45 +82,74 @@ class Question:
     condition: Condition | None = None
 
 
+class _Answer(NamedTuple):
+    forecast: Forecast
+    reach: dict[str, float]
+    copies: int
+    trees: list[Branch]
+
+
+def _backtested(reference: Reference, question: Question) -> Reference:
+    scenario = calibrated(reference.scenario, has_guarantees=question.condition is not None)
+    return reference if scenario is reference.scenario else Reference(scenario)
+
+
 def predict_at(reference: Reference, question: Question, sent_s: float, with_trees: bool = True) -> Prediction:
-    scenario, grid = reference.scenario, reference.scenario.grid
+    scenario = reference.scenario
     if not scenario.file.start <= sent_s < scenario.end_s:
         start, end = format_duration(scenario.file.start), format_duration(scenario.end_s)
         raise InputError(f"the send time {format_duration(sent_s)} lies outside the run, which is {start} to {end}")
-    ends, outlooks = (question.source, question.destination), scenario.network.outlooks
+    return _predict(_backtested(reference, question), question, sent_s, with_trees)
+
+
+def _predict(reference: Reference, question: Question, sent_s: float, with_trees: bool) -> Prediction:
     expires_s = None if question.lifetime_s is None else sent_s + question.lifetime_s
-    steps = grid.step_holding(sent_s), grid.deadline_step(expires_s)
-    is_approximate = bool(scenario.file.routing.deliver_on_sight) and scenario.policy != "direct"
-    if question.condition and scenario.order:
-        plan = reference.plan(ends, sent_s, expires_s, question.condition)
-        schemes = [(reference.tables(instance), scheme) for instance, scheme in plan.schemes]
-        cdf, is_approximate = plan.cdf, is_approximate or plan.is_approximate
+    bundle, condition = Bundle("", question.source, question.destination, sent_s, expires_s), question.condition
+    if reference.scenario.order == "opportunistic":
+        forecast, reach, copies, trees = _by_whoever_comes(reference, bundle, condition)
     else:
-        tables = reference.tables_toward(question.destination)
+        forecast, reach, copies, trees = _by_tables(reference, bundle, condition, with_trees)
+    delay = forecast.delay
+    arrivals = list(zip(np.round(sent_s + delay.seconds, 6).tolist(), delay.probabilities.tolist(), strict=True))
+    met = bool(condition(delay)) if condition else None
+    advice = condition.advice(delay) if isinstance(condition, Guarantee) else None
+    chances, notes = (forecast.probability, forecast.raw), [advice] if advice else []
+    return Prediction(sent_s, sent_s, *chances, arrivals, reach, copies, met, forecast.is_approximate, trees, notes)
+
+
+def _by_tables(reference: Reference, bundle: Bundle, condition: Condition | None, with_trees: bool) -> _Answer:
+    scenario, grid = reference.scenario, reference.scenario.grid
+    ends, outlooks = (bundle.source, bundle.destination), scenario.network.outlooks
+    steps = grid.step_holding(bundle.created_s), grid.deadline_step(bundle.expires_s)
+    if condition and scenario.order:
+        plan = reference.plan(ends, bundle.created_s, bundle.expires_s, condition)
+        schemes = [(reference.tables(instance), scheme) for instance, scheme in plan.schemes]
+        forecast = planned_forecast(scenario, bundle, plan.cdf, plan)
+    else:
+        tables = reference.tables_toward(bundle.destination)
         schemes = [(tables, follow(outlooks, tables, ends, *steps))]
-        cdf = schemes[0][1].cdf
-    delay = Delay.from_cdf(cdf, grid, sent_s)
-    trees = [forwarding_tree(outlooks, tables, question.source, *steps) for tables, _ in schemes if with_trees]
-    reach = _joint_reach([scheme for _, scheme in schemes])
-    return _prediction(question, sent_s, delay, delay.within(), reach, len(schemes), is_approximate, trees)
+        forecast = forecast_of(scenario, bundle, schemes[0][1].cdf, 1)
+    trees = [forwarding_tree(outlooks, tables, bundle.source, *steps) for tables, _ in schemes if with_trees]
+    return _Answer(forecast, _joint_reach([scheme for _, scheme in schemes]), len(schemes), trees)
 
 
-def _prediction(
-    question: Question,
-    sent_s: float,
-    delay: Delay,
-    raw: float,
-    reach: dict[str, float],
-    copies: int,
-    is_approximate: bool,
-    trees: list[Branch],
-) -> Prediction:
-    times = np.round(sent_s + delay.seconds, 6).tolist()
-    arrivals = list(zip(times, delay.probabilities.tolist(), strict=True))
-    met = bool(question.condition(delay)) if question.condition else None
-    advice = question.condition.advice(delay) if isinstance(question.condition, Guarantee) else None
-    notes = [advice] if advice else []
-    return Prediction(sent_s, sent_s, delay.within(), raw, arrivals, reach, copies, met, is_approximate, trees, notes)
+def _by_whoever_comes(reference: Reference, bundle: Bundle, condition: Condition | None) -> _Answer:
+    """Paths are too many for a tree. The reach is that of a single copy."""
+    scenario, grid = reference.scenario, reference.scenario.grid
+    sends, last_step = [(bundle.source, grid.step_holding(bundle.created_s))], grid.deadline_step(bundle.expires_s)
+    copies = scenario.copies
+    if condition:
+        # The source chooses from the few columns of B that its adverts carry, and so does this.
+        instance = Instance(bundle.destination, "opportunistic")
+        frame = frame_for(instance, scenario.network.outlooks[bundle.destination], GUARANTEE_DEADLINES)
+        own = reference.drift(bundle.destination, sends, last_step, as_nodes=True).arrivals[:, 0]
+        known = frame.spread(own[list(frame.deadlines)])[: last_step + 1]
+        copies = copies_needed(known, scenario.corrections or {1: Correction()}, condition, grid, bundle.created_s)
+    arrivals, visits = reference.drift(bundle.destination, sends, last_step)
+    forecast = forecast_of(scenario, bundle, arrivals[:, 0], copies)
+    names = scenario.network.lanes.names
+    reach = {node: min(1.0, chance) for node, chance in zip(names, visits[:-1, 0].tolist(), strict=True) if chance > 0}
+    return _Answer(replace(forecast, is_approximate=forecast.is_approximate or bool(condition)), reach, copies, [])
 
 
 def _joint_reach(schemes: list[Scheme]) -> dict[str, float]:
@@ -128,10 +163,11 @@ def _joint_reach(schemes: list[Scheme]) -> dict[str, float]:
 def predict_by_send_time(reference: Reference, question: Question) -> list[Prediction]:
     """Each interval is judged at its start. A long run is sampled, evenly."""
     scenario, grid = reference.scenario, reference.scenario.grid
+    reference = _backtested(reference, question)
     stride = -(-grid.steps // _MOST_SEND_TIMES)
     result: list[Prediction] = []
     for step in range(0, grid.steps, stride):
-        prediction = predict_at(reference, question, grid.time_of(step), with_trees=False)
+        prediction = _predict(reference, question, grid.time_of(step), with_trees=False)
         end_s = min(grid.time_of(step + stride), scenario.end_s)
         if stride > 1:
             prediction.notes.append(f"send times are sampled every {format_duration(stride * grid.step_s)}")

@@ -1,7 +1,11 @@
 """The central solver's answers for one scenario, each computed once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from pdtn_core.correction import Correction
+from pdtn_core.drift import Drift, drift, stacked
 from pdtn_core.errors import InputError
 from pdtn_core.guarantee import Condition
 from pdtn_core.instance import Instance
@@ -23,19 +27,35 @@ class Reference:
 
     def solve(self, instances: Iterable[Instance]) -> None:
         """Several at once are quicker than one by one."""
-        if missing := [instance for instance in instances if instance not in self._tables]:
+        if missing := [each for each in instances if each not in self._tables and each not in self._solutions]:
             for instance, solution in self.scenario.network.solve(missing).items():
-                self._tables[instance] = tables_of(solution)
                 if instance.is_base:
                     self._solutions[instance] = solution
+                else:
+                    self._tables[instance] = tables_of(solution)
 
     def tables(self, instance: Instance) -> Tables:
         self.solve([instance])
+        if instance not in self._tables:
+            self._tables[instance] = tables_of(self._solutions[instance])
         return self._tables[instance]
 
     def solution(self, instance: Instance) -> Solution:
         self.solve([instance])
         return self._solutions[instance]
+
+    def drift(
+        self, destination: str, sends: Sequence[tuple[str, int]], last_step: int, as_nodes: bool = False
+    ) -> Drift:
+        """Under `opportunistic`, with `arrivals` made cumulative. `as_nodes` gives the nodes' own B."""
+        lanes, adverts = self.scenario.network.lanes, stacked(self.solution(Instance(destination, "opportunistic")))
+        ways = [
+            drift(lanes, adverts, destination, sends, last_step, is_prompt)
+            for is_prompt in ([False] if lanes.is_exact or as_nodes else [False, True])
+        ]
+        # Either way of counting windows leaves out some chances, so the better of the two still holds.
+        cdf = np.max([way.arrivals.cumsum(axis=0) for way in ways], axis=0)
+        return Drift(np.minimum(cdf, 1), np.max([way.visits for way in ways], axis=0))
 
     def tables_toward(self, destination: str) -> Tables:
         """Under `direct`, waiting for the destination is a table like any other."""
@@ -61,5 +81,13 @@ class Reference:
                 self._schemes[key] = follow(scenario.network.outlooks, self.tables(instance), ends, *steps)
             return self._schemes[key]
 
-        request = Request(*ends, sent_s, expires_s, condition, scenario.order, scenario.file.routing.threshold)
+        request = Request(
+            *ends,
+            sent_s,
+            expires_s,
+            condition,
+            scenario.order,
+            scenario.file.routing.threshold,
+            scenario.corrections.get(1, Correction()),
+        )
         return run_search(search(request, grid), scheme_of)

@@ -1,16 +1,14 @@
-"""The part of a trace that may be learned from, and the links that it gives."""
+"""The part of a trace that may be learned from."""
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from pdtn_core.errors import InputError
-from pdtn_core.grid import Grid
-from pdtn_core.links import Link
 from pdtn_emulator.readers.contact_file import Span
-from pdtn_emulator.scenario.links import whole_steps
 from pdtn_emulator.scenario.model import ScenarioFile
+
+_LEAST_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -20,37 +18,39 @@ class Training:
     end_s: float
     period_s: float
 
+    def between(self, start_s: float, end_s: float) -> "Training":
+        spans = tuple(
+            span._replace(start_s=max(span.start_s, start_s), end_s=min(span.end_s, end_s))
+            for span in self.spans
+            if span.start_s < end_s and (span.end_s > start_s or span.start_s >= start_s)
+        )
+        return Training(spans, start_s, end_s, self.period_s)
+
+    def split_s(self, share: float) -> float:
+        """The time before which about `share` of the contacts open: a whole number of periods, if it can be."""
+        starts = [span.start_s for span in self.spans]
+        wanted_s = starts[int(share * len(starts))]
+        before = self.start_s + (wanted_s - self.start_s) // self.period_s * self.period_s
+        shares = {each: bisect_left(starts, each) / len(starts) for each in (before, before + self.period_s)}
+        usable = [each for each in shares if _LEAST_SHARE <= shares[each] <= 1 - _LEAST_SHARE]
+        return min(usable, key=lambda each: abs(shares[each] - share), default=wanted_s)
+
 
 def training_part(spans: Sequence[Span], file: ScenarioFile) -> Training:
     assert file.learn
     start_s = spans[0].start_s if file.learn.start is None else file.learn.start
     end_s = file.start if file.learn.end is None else file.learn.end
-    part = tuple(
-        span._replace(start_s=max(span.start_s, start_s), end_s=min(span.end_s, end_s))
-        for span in spans
-        if span.start_s < end_s and (span.end_s > start_s or span.start_s >= start_s)
-    )
-    if not part:
-        raise InputError("the trace has no contact between learn's start and end")
-    return Training(part, start_s, end_s, file.learn.period)
+    training = Training(tuple(spans), start_s, end_s, file.learn.period).between(start_s, end_s)
+    if not training.spans:
+        raise InputError("the trace has no contact between learn's start and end, which is by default the run's start")
+    return training
 
 
-def learned_links(training: Training, grid: Grid) -> list[Link]:
-    slots = whole_steps(training.period_s, grid, "the period")
-    seen: dict[tuple[str, str], set[int]] = {}
-    for span in training.spans:
-        first = grid.step_holding(span.start_s)
-        seen.setdefault((span.a, span.b), set()).update(range(first, max(first + 1, grid.first_step_from(span.end_s))))
-    periods = (training.end_s - training.start_s) / training.period_s
-    counts = {pair: np.bincount(np.array(list(steps)) % slots, minlength=slots) for pair, steps in seen.items()}
-    curve = sum(counts.values(), np.zeros(slots))
-    return [
-        Link(
-            *pair,
-            profile=tuple(
-                np.minimum((count + 10 * count.sum() / periods * curve / curve.sum()) / (periods + 10), 1).tolist()
-            ),
-            period_s=training.period_s,
-        )
-        for pair, count in sorted(counts.items())
-    ]
+def training_notes(training: Training | None, file: ScenarioFile) -> Iterator[str]:
+    if not training or not file.learn:
+        return
+    overlaps_run = training.start_s < file.start + file.duration and training.end_s > file.start
+    if not file.replay:
+        yield "with no replay, contacts are drawn from the learned links: expect the raw figure, not the calibrated one"
+    elif overlaps_run and file.learn.file == file.replay.file:
+        yield "the training span overlaps the replay, so routes and forecasts have seen the answers"

@@ -12,13 +12,15 @@ from pdtn_core.grid import Grid
 from pdtn_core.links import Link
 from pdtn_core.units import format_duration
 from pdtn_emulator import limits
-from pdtn_emulator.learning.training import learned_links, training_part
+from pdtn_emulator.learning.estimator import learned_links
+from pdtn_emulator.learning.training import training_notes, training_part
 from pdtn_emulator.readers import read_contacts
 from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, links_of_plan
 from pdtn_emulator.scenario.document import Document, Place, document_of, read_document
 from pdtn_emulator.scenario.faults import events_of
 from pdtn_emulator.scenario.links import generated_links, link_of
 from pdtn_emulator.scenario.model import FileSection, ScenarioFile
+from pdtn_emulator.scenario.noise import noisy_links
 from pdtn_emulator.scenario.scenario import Scenario
 from pdtn_emulator.scenario.traffic import bundles_of
 from pdtn_emulator.scenario.validation import validated
@@ -93,7 +95,7 @@ class _Resolver:
             bundles=tuple(each for each in bundles if file.start <= each.created_s < scenario.end_s),
             outside_run=tuple(each for each in bundles if not file.start <= each.created_s < scenario.end_s),
             events=tuple(events),
-            notes=tuple(self._notes()),
+            notes=(*self._notes(), *training_notes(scenario.training, file)),
         )
 
     def _check_routing(self) -> None:
@@ -123,8 +125,8 @@ class _Resolver:
             with self._at("learn"):
                 training = training_part(spans, file)
                 links += learned_links(training, grid)
-            scenario = replace(scenario, training=training.spans)
-        return replace(scenario, links=tuple(links), real_links=tuple(links))
+            scenario = replace(scenario, training=training)
+        return replace(scenario, links=noisy_links(links, grid, file.routing.noise, file.seed), real_links=tuple(links))
 
     def _read(self, key: str, section: FileSection) -> ContactFile:
         columns = tuple(section.columns.model_dump(exclude_none=True).items()) if section.columns else ()

@@ -5,20 +5,30 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pdtn_agent.emulated.weather import Weather
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_agent.policies import order_of, policy_class
 from pdtn_agent.settings import NodeSettings, Timing
+from pdtn_core.arrays import Floats
+from pdtn_core.correction import Correction
 from pdtn_core.errors import InputError
 from pdtn_core.grid import Grid, instant
 from pdtn_core.instance import Instance, Order
 from pdtn_core.links import Link, links_by_node
 from pdtn_core.solver import Network
+from pdtn_emulator.learning.calibration import Calibration
+from pdtn_emulator.learning.training import Training
 from pdtn_emulator.readers.contact_file import Span
 from pdtn_emulator.scenario.document import Document
 from pdtn_emulator.scenario.faults import Event
 from pdtn_emulator.scenario.model import NodeSection, ScenarioFile
 from pdtn_emulator.values import nearest, parse_name
+
+_MOST_COPIES_UNLESS_SET = 16
+# How many columns of B the adverts carry on a long grid, where sources choose copies from them.
+GUARANTEE_DEADLINES = 24
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,8 @@ class Scenario:
     real_links: tuple[Link, ...] = field(repr=False)
     replay: tuple[Span, ...] | None = field(default=None, repr=False)
     unforeseen: tuple[Span, ...] = field(default=(), repr=False)
-    training: tuple[Span, ...] = field(default=(), repr=False)
+    training: Training | None = field(default=None, repr=False)
+    calibrations: dict[int, Calibration] = field(default_factory=dict, repr=False)
     bundles: tuple[Bundle, ...] = field(default=(), repr=False)
     outside_run: tuple[Bundle, ...] = field(default=(), repr=False)
     events: tuple[Event, ...] = field(default=(), repr=False)
@@ -58,6 +69,36 @@ class Scenario:
     @property
     def copies(self) -> int:
         return self.file.routing.copies or policy_class(self.policy).default_copies
+
+    @property
+    def has_forecast(self) -> bool:
+        return self.order is not None or self.policy == "direct"
+
+    @cached_property
+    def has_guarantees(self) -> bool:
+        return any(bundle.guarantee for bundle in self.bundles)
+
+    def copy_counts(self, has_guarantees: bool = False) -> list[int]:
+        """The numbers of copies that one set of tables may be asked to spread."""
+        if self.order != "opportunistic":
+            return [1]
+        if not (has_guarantees or self.has_guarantees):
+            return [self.copies]
+        most = self.file.routing.copies or _MOST_COPIES_UNLESS_SET
+        return sorted(
+            {*range(1, min(most, _MOST_COPIES_UNLESS_SET) + 1), *(2**n for n in range(most.bit_length())), most}
+        )
+
+    @property
+    def corrections(self) -> dict[int, Correction]:
+        return {copies: each.correction for copies, each in self.calibrations.items()}
+
+    @cached_property
+    def activity(self) -> Floats:
+        """The contacts that an average node is expected to have had before each step."""
+        per_step = sum((link.chances(self.grid) for link in self.links), np.zeros(self.grid.steps))
+        linked = {name for link in self.links for name in (link.a, link.b)}
+        return np.cumsum(np.append(0, per_step * 2 / max(1, len(linked))), dtype=np.float64)
 
     @property
     def weather(self) -> Weather:
@@ -98,6 +139,8 @@ class Scenario:
                 options=routing.options,
                 copies=self.copies,
                 threshold=routing.threshold,
+                corrections=self.corrections if self.has_guarantees else {},
+                most_deadlines=GUARANTEE_DEADLINES if self.has_guarantees and self.order == "opportunistic" else 0,
                 deliver_on_sight=bool(routing.deliver_on_sight),
                 is_destination=name in destinations,
                 adverts=routing.adverts,

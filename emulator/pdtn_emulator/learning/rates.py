@@ -1,0 +1,113 @@
+"""How often each pair will meet in a period, with the smoothing that best foretold the later periods."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from pdtn_core.arrays import Floats, Ints
+from pdtn_emulator.learning.sightings import Sightings
+
+# Beyond this many nodes only the pairs that were seen are considered.
+_MOST_NODES_FOR_ALL_PAIRS = 1000
+_MOST_TEST_PERIODS = 6
+_MOST_REMEMBERED_PERIODS = 120
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The defaults serve where the training span is too short to hold any of it out."""
+
+    #: The weight of a period against the one after it.
+    memory: float = 1.0
+    #: Meetings of one period come in bursts, so their count is raised to this power.
+    burst: float = 0.75
+    #: How many periods' evidence a pair's circumstances count for.
+    pull: float = 1.0
+    #: How far those circumstances are its common neighbours, and not just its nodes' activity.
+    kinship: float = 0.7
+    #: How many periods' evidence the usual attendance counts for, against a node's own.
+    loyalty: float = 1.0
+
+
+_CHOICES = {
+    "memory": (1.0, 0.9, 0.7, 0.5),
+    "burst": (1.0, 0.75, 0.5),
+    "pull": (0.01, 0.1, 0.3, 1.0, 2.0, 4.0, 10.0),
+    "kinship": (0.0, 0.4, 0.7, 0.9),
+    "loyalty": (0.3, 1.0, 3.0, 10.0),
+}
+
+
+class Rates:
+    """`pairs` begins with those of the sightings, in their order."""
+
+    def __init__(self, sightings: Sightings) -> None:
+        self._nodes = nodes = len(sightings.names)
+        self._has_all_pairs = sightings.is_two_way and nodes <= _MOST_NODES_FOR_ALL_PAIRS
+        self.pairs: Ints = sightings.pairs
+        if self._has_all_pairs:
+            unseen = np.triu(np.ones((nodes, nodes), dtype=bool), k=1)
+            unseen[tuple(sightings.pairs.T)] = False
+            self.pairs = np.concatenate((sightings.pairs, np.argwhere(unseen)))
+        exposure = sightings.covered @ sightings.curve
+        self.periods = np.flatnonzero(sightings.is_on & (exposure > 0))[-_MOST_REMEMBERED_PERIODS:]
+        self._exposure = exposure[self.periods]
+        # What is seen on a day off, or longer ago, counts with the next working period.
+        place = np.minimum(np.searchsorted(self.periods, sightings.period), len(self.periods) - 1)
+        self._counts = np.zeros((len(self.periods), len(sightings.pairs)))
+        is_recent = sightings.period >= self.periods[0] - 7
+        np.add.at(self._counts, (place[is_recent], sightings.pair[is_recent]), 1)
+        self._is_present = np.zeros((len(self.periods), nodes))
+        self._is_present[place[is_recent, None], sightings.pairs[sightings.pair[is_recent]]] = 1
+        self.tests = range(max(1, len(self.periods) - _MOST_TEST_PERIODS), len(self.periods))
+
+    def weights(self, smoothing: Smoothing, known: int) -> Floats:
+        return smoothing.memory ** np.arange(known - 1, -1, -1.0)
+
+    def after(self, known: int, smoothing: Smoothing) -> Floats:
+        """Each pair's expected number of steps in contact per period, from the first `known` periods alone."""
+        weight, present, counts = self.weights(smoothing, known), self._is_present[:known], self._counts[:known]
+        watched = weight * self._exposure[:known]
+        a, b = self.pairs.T
+        tempered = weight @ counts**smoothing.burst
+        evidence = np.zeros(len(self.pairs))
+        evidence[: len(tempered)] = tempered * (weight @ counts).sum() / max(tempered.sum(), 1e-9)
+        together = sum(each * row[a] * row[b] for each, row in zip(watched, present, strict=True))
+        prior = self._circumstances(evidence / np.maximum(together, watched.max()), smoothing.kinship)
+        rates = (evidence + smoothing.pull * prior) / (together + smoothing.pull)
+
+        # Nobody is absent before they are first seen.
+        attended, expected = watched @ present, watched @ np.maximum.accumulate(present)
+        usual = attended.sum() / max(expected.sum(), 1e-9)
+        attendance = (attended + smoothing.loyalty * usual) / (expected + smoothing.loyalty)
+        result: Floats = rates * attendance[a] * attendance[b]
+        return result
+
+    def _circumstances(self, rates: Floats, kinship: float) -> Floats:
+        """The same total, shared out by how busy the two nodes are and by whom they both meet."""
+        a, b = self.pairs.T
+        strength = np.bincount(self.pairs.ravel(), np.repeat(np.sqrt(rates), 2), self._nodes) + 1e-9
+        busy = kin = strength[a] * strength[b]
+        if self._has_all_pairs:
+            ties = np.zeros((self._nodes, self._nodes))
+            ties[a, b] = ties[b, a] = np.sqrt(rates)
+            kin = ((ties / strength) @ ties)[a, b] + 1e-12
+        shares: Floats = (1 - kinship) * busy / busy.sum() + kinship * kin / kin.sum()
+        return shares * float(rates.sum())
+
+    def _surprise(self, smoothing: Smoothing) -> float:
+        """Of who met whom in each held-out period, given how much happened in all."""
+        surprise = 0.0
+        for test in self.tests:
+            is_known = self._is_present[:test].max(axis=0)[self.pairs].min(axis=1)
+            rates = self.after(test, smoothing) * is_known + 1e-12
+            met = self._counts[test] * is_known[: self._counts.shape[1]]
+            surprise -= test * float(met @ np.log(rates[: len(met)] / rates.sum()))
+        return surprise
+
+    def best_smoothing(self) -> Smoothing:
+        best = Smoothing()
+        for _, (name, values) in product(range(2), _CHOICES.items()):
+            best = min([best, *(replace(best, **{name: value}) for value in values)], key=self._surprise)
+        return best

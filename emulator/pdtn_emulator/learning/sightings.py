@@ -1,0 +1,96 @@
+"""A training span as arrays: which pair was seen in which slot of which period."""
+
+import numpy as np
+
+from pdtn_core.arrays import Floats
+from pdtn_core.errors import InputError
+from pdtn_core.grid import Grid
+from pdtn_emulator import limits
+from pdtn_emulator.learning.training import Training
+from pdtn_emulator.scenario.links import whole_steps
+
+# A period with less than this share of the usual activity is a day off.
+_OFF_LEVEL = 0.2
+_WEEK_S = 7 * 86400
+_MOST_CELLS = 10 * limits.CONTACTS
+
+
+class Sightings:
+    """A slot is a step's place in the period, counted from the grid's origin.
+
+    Periods are cut at the quietest time, so that a working day lies in one. Sighting i is of `pairs[pair[i]]`
+    in `slot[i]` of `period[i]`. `curve` is each slot's share of the activity, and `covered` is [period, slot].
+    """
+
+    def __init__(self, training: Training, grid: Grid) -> None:
+        self.slots = whole_steps(training.period_s, grid, "the period")
+        self._period_s = training.period_s
+        self.is_two_way = all(span.two_way for span in training.spans)
+        first, end = grid.step_holding(training.start_s), grid.first_step_from(training.end_s)
+        seen = self._steps_by_pair(training, grid, end - first)
+        self.names = sorted({name for pair in seen for name in pair})
+        index = {name: place for place, name in enumerate(self.names)}
+        self.pairs = np.array([(index[a], index[b]) for a, b in seen])
+        self.pair = np.repeat(np.arange(len(seen)), [len(steps) for steps in seen.values()])
+        step = np.concatenate([sorted(steps) for steps in seen.values()])
+        # The silence before a trace begins, or after it ends, is not evidence.
+        watched = np.arange(
+            max(first, step.min() - self.slots), min(max(end, step.max() + 1), step.max() + 7 * self.slots)
+        )
+
+        self.slot = step % self.slots
+        by_slot = np.bincount(self.slot, minlength=self.slots)
+        self._cut = int(
+            np.argmin(sum(np.roll(by_slot, shift) for shift in range(-(self.slots // 8), self.slots // 8 + 1)))
+        )
+        self._first_period = (watched[0] - self._cut) // self.slots
+        self.period = (step - self._cut) // self.slots - self._first_period
+        watched_period = (watched - self._cut) // self.slots - self._first_period
+        self.covered = np.zeros((watched_period[-1] + 1, self.slots), dtype=bool)
+        self.covered[watched_period, watched % self.slots] = True
+
+        self.curve = self._curve(np.ones(len(self.covered), dtype=bool))
+        self.level = self._levels()
+        self.is_on = self.level >= _OFF_LEVEL
+        self.curve = self._curve(self.is_on)
+
+    def _steps_by_pair(self, training: Training, grid: Grid, steps: int) -> dict[tuple[str, str], set[int]]:
+        seen: dict[tuple[str, str], set[int]] = {}
+        cells = 0
+        for span in training.spans:
+            opens = grid.step_holding(span.start_s)
+            held = range(opens, max(opens + 1, grid.first_step_from(span.end_s)))
+            cells += len(held)
+            if max(cells, len(seen) * self.slots, steps) > _MOST_CELLS:
+                raise InputError("the trace is too large to learn from at this step; use a longer step")
+            ways = [(span.a, span.b), (span.b, span.a)]
+            for pair in [min(ways)] if self.is_two_way else ways[: 1 + span.two_way]:
+                seen.setdefault(pair, set()).update(held)
+        return dict(sorted(seen.items()))
+
+    def _curve(self, periods: np.ndarray) -> Floats:
+        watches = self.covered[periods].sum(axis=0)
+        curve = np.bincount(self.slot[periods[self.period]], minlength=self.slots) / np.maximum(watches, 1)
+        curve[watches == 0] = curve[watches > 0].mean()
+        result: Floats = curve / curve.sum()
+        return result
+
+    def _levels(self) -> Floats:
+        """Each period's activity against the usual. One that was hardly watched counts as usual."""
+        exposure = self.covered @ self.curve
+        rates = np.bincount(self.period, minlength=len(exposure)) / np.maximum(exposure, 1e-9)
+        is_watched = exposure >= 0.5 * exposure.max()
+        usual = np.quantile(rates[is_watched], 0.75) or rates.max()
+        return np.where(is_watched, rates / usual, 1.0)
+
+    def weekly_factors(self) -> Floats | None:
+        """For each step of a week from the grid's origin: how far days off lower it. None if none do."""
+        days = _WEEK_S / self._period_s
+        if days != 7 or self.is_on.all():
+            return None
+        weekday = (np.arange(len(self.level)) + self._first_period) % 7
+        weight = self.covered @ self.curve + 1e-9
+        total = np.bincount(weekday, weight * np.where(self.is_on, 1, self.level), minlength=7)
+        watched = np.bincount(weekday, weight, minlength=7)
+        factors: Floats = np.where(watched > 0, total / np.maximum(watched, 1e-12), 1)
+        return factors[(np.arange(7 * self.slots) - self._cut) // self.slots % 7]
