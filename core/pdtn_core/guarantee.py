@@ -11,7 +11,7 @@ import numpy as np
 from pdtn_core.arrays import TOLERANCE, Floats
 from pdtn_core.errors import InputError
 from pdtn_core.grid import Grid
-from pdtn_core.units import parse_duration, parse_probability
+from pdtn_core.units import format_duration, parse_duration, parse_probability
 
 # A number and perhaps its unit, taken loosely so that the error can quote it, but not what starts the next term.
 _QUANTITY = r"(?!and\b)([^\s()\]&<>=,;]|,(?=\d))+(\s+/\s*\d+)?((?<=\d)\s+(%|(?!(and|or|p|e)\b)[^\W\d]+))?"
@@ -73,6 +73,15 @@ class Guarantee:
                 gaps.append(1 - bound_s / mean_s if mean_s > bound_s else 0)
         return gaps
 
+    def promises(self, delay: Delay) -> dict[str, float]:
+        """The left side of each term, and its value for `delay`."""
+        values = {chance_label(seconds): delay.within(seconds) for seconds, _ in self.chances}
+        if self.most_mean_s is not None:
+            values["E[delay]"] = delay.mean()
+        if self.most_mean_if_delivered_s is not None:
+            values["E[delay | delivered]"] = delay.mean_if_delivered()
+        return values
+
     def advice(self, delay: Delay) -> str | None:
         if self.most_mean_s is None or math.isfinite(delay.mean()):
             return None
@@ -80,6 +89,10 @@ class Guarantee:
             "E[delay] is infinite, because the bundle may never arrive; "
             "you may mean P(delivered) >= ... and E[delay | delivered] <= ..."
         )
+
+
+def chance_label(seconds: float) -> str:
+    return "P(delivered)" if seconds == math.inf else f"P(delay <= {format_duration(seconds)})"
 
 
 class _Parser:

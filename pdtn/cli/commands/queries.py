@@ -9,7 +9,7 @@ from pdtn.cli.options import json_flag, scenario_options, show
 
 @click.command()
 @scenario_options
-@click.option("--to", "destination", required=True, metavar="NODE")
+@click.option("--to", "destination", required=True, metavar="NODE", help="The destination.")
 @json_flag
 def routes(as_json: bool, **arguments: Any) -> None:
     """Show every node's next-hop table toward one destination."""
@@ -22,10 +22,10 @@ def routes(as_json: bool, **arguments: Any) -> None:
 
 @click.command()
 @scenario_options
-@click.option("--from", "source", required=True, metavar="NODE")
-@click.option("--to", "destination", required=True, metavar="NODE")
+@click.option("--from", "source", required=True, metavar="NODE", help="The source.")
+@click.option("--to", "destination", required=True, metavar="NODE", help="The destination.")
 @click.option("--at", metavar="TIME", help="When it is sent.  [default: every send time]")
-@click.option("--lifetime", metavar="TIME")
+@click.option("--lifetime", metavar="TIME", help="How long it may take.  [default: until the run ends]")
 @click.option("--guarantee", metavar="TEXT", help="Such as 'P(delay <= 1h) >= 0.9'.")
 @json_flag
 def predict(as_json: bool, at: str | None, **arguments: Any) -> None:
@@ -38,11 +38,11 @@ def predict(as_json: bool, at: str | None, **arguments: Any) -> None:
         show(
             as_json,
             lambda: {"intervals": [each.as_dict() for each in intervals]},
-            lambda: send_time_lines(intervals),
+            lambda: send_time_lines(intervals, arguments["guarantee"]),
         )
     else:
         result = queries.predict(at=at, **arguments)
-        show(as_json, result.as_dict, lambda: prediction_lines(result))
+        show(as_json, result.as_dict, lambda: prediction_lines(result, arguments["guarantee"]))
 
 
 COMMANDS = [routes, predict]

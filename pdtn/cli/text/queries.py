@@ -1,10 +1,15 @@
 """Routes and predictions as text."""
 
+import math
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
+import numpy as np
+
+from pdtn_core.guarantee import Delay, parse_guarantee
 from pdtn_core.reach import Branch
 from pdtn_emulator.central.queries import Prediction, Routes
-from pdtn_emulator.wording import counted, moment, noted, table
+from pdtn_emulator.wording import counted, length, moment, noted, table
 
 _MOST_ARRIVALS = 12
 
@@ -19,34 +24,45 @@ def routes_lines(routes: Routes) -> Iterator[str]:
     return table(rows, left_columns=4)
 
 
-def prediction_lines(prediction: Prediction) -> Iterator[str]:
+def prediction_lines(prediction: Prediction, guarantee: str | None) -> Iterator[str]:
     copies = counted(prediction.copies, "copy", "copies")
     remark = " (approximate)" if prediction.approximate else ""
-    yield f"Sent at {moment(prediction.start)} as {copies}, it is delivered with {prediction.probability:.6g}{remark}."
+    chance = f"probability {prediction.probability:.6g}"
+    yield f"Sent at {moment(prediction.start)} as {copies}, it is delivered with {chance}{remark}."
     if prediction.probability != prediction.probability_raw:
         yield f"That is calibrated; the model's own figure is {prediction.probability_raw:.6g}."
-    if prediction.met is not None:
-        yield (
-            "The guarantee is met."
-            if prediction.met
-            else "No plan was found that meets the guarantee. This is the best one."
-        )
+    if promises := _promises(prediction, guarantee):
+        verdict = "The guarantee is met:" if prediction.met else "No plan was found that meets the guarantee. The best:"
+        yield f"{verdict} {', '.join(f'{term} = {value}' for term, value in promises.items())}."
     if prediction.arrivals:
-        rows, total, stride = (
-            [["arrived by", "probability"]],
-            0.0,
-            -(-len(prediction.arrivals) // _MOST_ARRIVALS),
-        )
-        for count, (time_s, chance) in enumerate(prediction.arrivals, start=1):
-            total += chance
-            if count % stride == 0 or count == len(prediction.arrivals):
-                rows.append([moment(time_s), f"{total:.4f}"])
         yield ""
-        yield from table(rows)
+        yield from _arrival_lines(prediction.arrivals)
     for number, tree in enumerate(prediction.schemes, start=1):
         yield f"\nScheme {number}, with the chance of reaching each node:"
         yield from _tree(tree, "", "")
     yield from noted(prediction.notes)
+
+
+def _promises(prediction: Prediction, guarantee: str | None) -> dict[str, str]:
+    """What the plan achieves on each term. The chance of delivery alone does not show why it fails."""
+    if guarantee is None:
+        return {}
+    times_s, chances = np.array(prediction.arrivals).reshape(-1, 2).T
+    values = parse_guarantee(guarantee).promises(Delay((times_s - prediction.start).round(6), chances))
+    return {term: f"{value:.4f}" if term.startswith("P") else _mean(value) for term, value in values.items()}
+
+
+def _mean(seconds: float) -> str:
+    return length(round(seconds, 0 if seconds > 60 else 3)) if math.isfinite(seconds) else "infinite"
+
+
+def _arrival_lines(arrivals: Sequence[tuple[float, float]]) -> Iterator[str]:
+    rows, total, stride = [["arrived by", "probability"]], 0.0, math.ceil(len(arrivals) / _MOST_ARRIVALS)
+    for count, (time_s, chance) in enumerate(arrivals, start=1):
+        total += chance
+        if count % stride == 0 or count == len(arrivals):
+            rows.append([moment(time_s), f"{total:.4f}"])
+    return table(rows)
 
 
 def _tree(branch: Branch, lead: str, indent: str) -> Iterator[str]:
@@ -56,28 +72,25 @@ def _tree(branch: Branch, lead: str, indent: str) -> Iterator[str]:
         yield from _tree(child, indent + ("└─ " if is_last else "├─ "), indent + ("   " if is_last else "│  "))
 
 
-def send_time_lines(intervals: Sequence[Prediction]) -> Iterator[str]:
-    rows = [
-        [
-            "sent from",
-            "until",
-            "first arrival",
-            "delivered",
-            "copies",
-            "guarantee" * (intervals[0].met is not None),
-        ]
-    ]
-    for each in intervals:
-        first = moment(each.arrivals[0][0]) if each.arrivals else "never"
-        met = {None: "", True: "met", False: "not met"}[each.met]
-        rows.append([moment(each.start), moment(each.end), first, f"{each.probability:.4f}", str(each.copies), met])
-    yield from table(rows, left_columns=3)
-    best = min(
-        intervals,
-        key=lambda each: (not each.met, each.copies if each.met else 0, -round(each.probability, 9)),
-    )
-    if best.met is False:
+def _send_time_cells(prediction: Prediction, guarantee: str | None) -> dict[str, str]:
+    cells = {
+        "first arrival": moment(prediction.arrivals[0][0]) if prediction.arrivals else "never",
+        "delivered": "~" * prediction.approximate + f"{prediction.probability:.4f}",
+        "copies": str(prediction.copies),
+    } | _promises(prediction, guarantee)
+    cells.pop("P(delivered)", None)
+    return cells if guarantee is None else cells | {"guarantee": "met" if prediction.met else "not met"}
+
+
+def send_time_lines(intervals: Sequence[Prediction], guarantee: str | None) -> Iterator[str]:
+    # Intervals that differ only in what is not shown, such as their reach, make one row.
+    runs = [list(run) for _, run in groupby(intervals, key=lambda each: _send_time_cells(each, guarantee))]
+    rows = [[moment(run[0].start), moment(run[-1].end), *_send_time_cells(run[0], guarantee).values()] for run in runs]
+    yield from table([["sent from", "until", *_send_time_cells(intervals[0], guarantee)], *rows], left_columns=3)
+    best = min(runs, key=lambda run: (not run[0].met, run[0].copies * bool(run[0].met), -round(run[0].probability, 9)))
+    if best[0].met is False:
         yield "\nNo plan was found that meets the guarantee, at any send time."
-    elif best.probability:
-        yield f"\nBest sent from {moment(best.start)} until {moment(best.end)}."
-    yield from noted(list(dict.fromkeys(note for each in intervals for note in each.notes)))
+    elif best[0].probability:
+        yield f"\nBest sent from {moment(best[0].start)} until {moment(best[-1].end)}."
+    notes = ["~ marks an approximate forecast"] if any(each.approximate for each in intervals) else []
+    yield from noted(list(dict.fromkeys(notes + [note for each in intervals for note in each.notes])))
