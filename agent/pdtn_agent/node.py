@@ -132,7 +132,8 @@ class Node:
         condition = parse_guarantee(bundle.guarantee)
         ends = self.name, bundle.destination
         threshold, correction = self.settings.threshold, self.settings.corrections.get(1, Correction())
-        request = Request(*ends, bundle.created_s, bundle.expires_s, condition, self.order, threshold, correction)
+        times = bundle.created_s, bundle.expires_s
+        request = Request(*ends, *times, condition, self.order, threshold, correction, self.settings.most_copies)
         self.planner.plan(bundle.id, request, needed_until_s)
 
     # Contacts

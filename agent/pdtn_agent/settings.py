@@ -29,6 +29,8 @@ class NodeSettings(Struct, frozen=True, kw_only=True):
     policy: str = "ranked"
     options: dict[str, float] = {}
     copies: int = 1
+    # Of a plan for a guarantee.
+    most_copies: int | None = None
     threshold: float = 0.0
     # By number of copies: what a source applies to its forecasts when it plans for a guarantee.
     corrections: dict[int, Correction] = {}

@@ -30,6 +30,7 @@ class Request:
     order: Order
     threshold: float = 0.0
     correction: Correction = Correction()
+    most_copies: int | None = None
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,13 @@ Search = Generator[Instance, Scheme | None, Plan]
 
 def search(request: Request, grid: Grid) -> Search:
     base = Instance(request.destination, request.order)
-    best = yield from _add_copies(request, grid, base)
+    most_copies = min(request.most_copies or MOST_SCHEMES, MOST_SCHEMES)
+    best = yield from _add_copies(request, grid, base, most_copies)
     for instance in _deadline_instances(request, grid):
         if best.met and len(best.schemes) == 1:
             break
         # A rival that needs as many copies as a plan that is met cannot be better.
-        most = len(best.schemes) - 1 if best.met else MOST_SCHEMES
+        most = len(best.schemes) - 1 if best.met else most_copies
         rival = yield from _add_copies(request, grid, instance, most)
         is_complete = best.is_complete and rival.is_complete
         best = replace(rival if _is_better(request, grid, rival, best) else best, is_complete=is_complete)
@@ -108,7 +110,7 @@ def _deadline_instances(request: Request, grid: Grid) -> list[Instance]:
     ]
 
 
-def _add_copies(request: Request, grid: Grid, instance: Instance, most: int = MOST_SCHEMES) -> Search:
+def _add_copies(request: Request, grid: Grid, instance: Instance, most: int) -> Search:
     schemes: list[tuple[Instance, Scheme]] = []
     plan = _plan_of(request, grid, schemes)
     while len(schemes) < most:
