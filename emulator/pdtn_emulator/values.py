@@ -12,7 +12,7 @@ from pdtn_core.grid import instant
 from pdtn_core.units import parse_duration
 from pdtn_emulator import limits
 
-GUARDED = re.compile(r"'+\s*[=+\-@]")
+_NEEDS_GUARD = re.compile(r"'*\s*[=+\-@#%]")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _YEAR_FIRST = re.compile(r"\s*(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[-Tt ]\s*(\d\d?)(.*?))?\s*")
 _YEAR_LAST = re.compile(r"\s*\d\d?[-/.](\d\d?|[A-Za-z]{3,})[-/.]\d{2,4}\b")
@@ -29,9 +29,13 @@ def parse_name(text: str, what: str = "node name") -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
+def guarded(name: str) -> str:
+    """With an apostrophe, where a spreadsheet would run the name as a formula or we would take it for a comment."""
+    return f"'{name}" if _NEEDS_GUARD.match(name) else name
+
+
 def unguarded(cell: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from running a name as a formula."""
-    return cell[1:] if GUARDED.match(cell) else cell
+    return cell[1:] if cell[:1] == "'" and _NEEDS_GUARD.match(cell) else cell
 
 
 def parse_flag(text: str) -> bool:

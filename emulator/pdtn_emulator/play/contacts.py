@@ -10,19 +10,19 @@ import numpy as np
 
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
-from pdtn_emulator.readers.contact_file import Span
+from pdtn_emulator.readers.contact_file import Span, joined
 from pdtn_emulator.scenario.faults import replaces
 from pdtn_emulator.scenario.scenario import Scenario
 
 
 def contacts_of(scenario: Scenario, trial: int) -> list[Span]:
-    """Cut to the run, in order of opening."""
+    """Cut to the run, in order of opening. Like contacts that touch are one, so a transfer goes on across the seam."""
     key = f"{scenario.file.seed} {trial}"
     if scenario.replay is None:
         spans = [*_drawn(scenario, key), *_replayed(scenario.unforeseen, (), key)]
     else:
         spans = list(_replayed(scenario.replay, scenario.real_links, key))
-    return sorted(_cut(spans, scenario.file.start, scenario.end_s), key=lambda span: span[:4])
+    return joined(_cut(spans, scenario.file.start, scenario.end_s))
 
 
 def _cut(spans: Sequence[Span], start_s: float, end_s: float) -> Iterator[Span]:
@@ -82,6 +82,7 @@ def _replayed(spans: Sequence[Span], links: Sequence[Link], key: str) -> Iterato
             alike[identity] += 1
             if random.Random(f"{identity} {alike[identity]}").random() >= span.probability:
                 continue
+            span = span._replace(probability=1.0)
         link = physical.get(frozenset((span.a, span.b))) if physical else None
         if link and not span.delay_s and span.bytes_per_s is None:
             span = span._replace(delay_s=link.delay_s, bytes_per_s=link.bytes_per_s)

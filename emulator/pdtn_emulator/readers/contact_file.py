@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from pdtn_core.errors import InputError
 from pdtn_core.grid import instant
 from pdtn_core.links import Link, Window
+from pdtn_core.units import SECONDS_PER
 from pdtn_emulator import limits
 
 SELF_CONTACT = "a node in contact with itself"
@@ -39,6 +41,10 @@ class ReadOptions:
     columns: tuple[tuple[str, str], ...] = ()
     time_unit: str | None = None
     zone: tzinfo = UTC
+
+    def __post_init__(self) -> None:
+        if self.time_unit is not None and self.time_unit not in SECONDS_PER:
+            raise InputError(f"unknown time unit {self.time_unit!r}; use us, ms, s, min, h or d")
 
 
 @dataclass
@@ -87,6 +93,11 @@ class ContactFile:
         else:
             self.spans.append(span)
 
+    def warnings(self) -> list[str]:
+        """For those who did not ask about this file in particular."""
+        skips = [f"{s.count:,} skipped ({reason}), first at line {s.lines[0]}" for reason, s in self.skipped.items()]
+        return [f"{self.path}: {each}" for each in skips + self.notes]
+
     def nodes(self) -> set[str]:
         return {span.a for span in self.spans} | {span.b for span in self.spans} | self.declared_nodes
 
@@ -108,6 +119,26 @@ class ContactFile:
             for span in looping
         ]
         return sorted(self.spans + repeats, key=lambda span: span[:4])
+
+
+def joined(spans: Iterable[Span]) -> list[Span]:
+    """Sorted, with certain contacts that touch or overlap, and are otherwise alike, made one.
+
+    An instant at a contact's end stays apart, since that end is not part of the contact.
+    """
+    result: list[Span] = []
+    latest: dict[tuple[object, ...], int] = {}
+    for span in sorted(spans, key=lambda span: (span.start_s, -span.end_s)):
+        at = latest.get(span[2:]) if span.probability == 1 else None
+        last = None if at is None else result[at]
+        if at is None or last is None or span.start_s > last.end_s:
+            latest[span[2:]] = len(result)
+            result.append(span)
+        elif span.end_s > last.end_s:
+            result[at] = last._replace(end_s=span.end_s)
+        elif last.start_s < last.end_s == span.start_s:
+            result.append(span)
+    return sorted(result, key=itemgetter(0, 1, 2, 3))
 
 
 def links_of_plan(spans: Iterable[Span], start_s: float, end_s: float) -> list[Link]:

@@ -59,7 +59,7 @@ def read_rows(result: ContactFile, table: Table, layout: Layout, options: ReadOp
         for role in ("a", "b", "start", "end" if "end" in columns else "duration")
         if role in columns
     ]
-    times, sightings = _Times(table, layout, options), Sightings(result)
+    times, sightings = _Times(table, layout, options), Sightings(result, unguarded)
     is_trace = columns.keys() <= set(ROLES)
     for block in blocks_of(checked_rows(result, table, layout, max(needed) + 1)):
         starts_s, ends_s = times.of(block)

@@ -6,6 +6,7 @@ from pathlib import Path
 from pdtn_emulator.readers.contact_file import ReadOptions
 from pdtn_emulator.readers.headerless import RESOLUTION_S, is_on_tij_grid, seconds_of
 from pdtn_emulator.readers.layout import Layout, data_rows, guessed, header_layout
+from pdtn_emulator.readers.remarks import MARK
 from pdtn_emulator.readers.table import Table, header_key
 
 # Enough to see past any preamble.
@@ -23,7 +24,7 @@ _ASABR = _line(r"contact \d+ \d+ \d\S* \d\S* \S")
 _ONE = _line(r"""[-"\d][^\n]{0,30}?[\s,;|"]CONN[\s,;|"].*(up|down)|\d\S*+ C \S++ [^\d\s]*\d+ [^\d\s]*\d+ \d""")
 _DIALECT_SIGNS = {
     "ccp": _line(r"a fixed|s loop|a contact( \S++){4} (\S+bit|\S++ [^#\s]++ [^#\s])"),
-    "ion": _line(r"a contact (0 0 \d+ \d+ 0\b|-1 )"),
+    "ion": _line(rf"a contact (0 0 \d+ \d+ 0\b|-1 )|{MARK}"),
     "dtnsim": _line("a o(contact|range)"),
     "pycgr": _line(r"#.*<rate> <(range|owlt)>"),
 }

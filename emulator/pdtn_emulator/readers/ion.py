@@ -1,17 +1,19 @@
 """ION's contact plans: ionadmin's commands, perhaps among those of its other programs."""
 
+import math
+
 from pdtn_core.errors import InputError
 from pdtn_core.grid import instant
 from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, Span
-from pdtn_emulator.readers.numbering import MARK, names_in
 from pdtn_emulator.readers.ranges import Ranges, apply_ranges
+from pdtn_emulator.readers.remarks import MARK, remarks_in
 from pdtn_emulator.readers.statements import amount, expect, node, obey, seconds
 from pdtn_emulator.values import is_date, misspelling, parse_time
 from pdtn_emulator.wording import counted
 
-# ION has no unlimited rate, so a file that pdtn writes uses this one and says so.
-UNLIMITED_RATE = 2_000_000_000
-UNLIMITED_COMMENT = f"{MARK} the rate {UNLIMITED_RATE} stands for an unlimited one"
+# ION has no unlimited rate and no endless contact, so a file that pdtn writes uses this number and says so.
+BOUNDLESS = 299_999_999
+BOUNDLESS_REMARK = f"{MARK} as a rate or an end, {BOUNDLESS} stands for no bound"
 _VERBS = {*"abcdeghiklmnqrstuvwx1@^?!"}
 
 
@@ -24,8 +26,8 @@ def read_ion(result: ContactFile, text: str, options: ReadOptions) -> None:
 class _Plan:
     def __init__(self, result: ContactFile, text: str) -> None:
         self._result = result
-        self._names = names_in(text)
-        self._unlimited = UNLIMITED_RATE if UNLIMITED_COMMENT in text else None
+        self._remarks = remarks_in(text)
+        self._boundless = BOUNDLESS if BOUNDLESS_REMARK in text else None
         self._reference_s = 0.0
         self._is_reference_dated = False
         self._is_dated: bool | None = None
@@ -69,6 +71,8 @@ class _Plan:
         return parse_time(word)
 
     def _time(self, word: str) -> float:
+        if word == f"+{BOUNDLESS}" and self._boundless:
+            return math.inf
         is_relative = word.startswith("+")
         time_s = instant(self._reference_s + seconds(word, "time")) if is_relative else self._date(word)
         is_dated = self._is_reference_dated or not is_relative
@@ -81,7 +85,7 @@ class _Plan:
         rate, confidence = amount(words[0], "rate"), amount(words[1], "confidence") if words[1:] else 1.0
         if confidence > 1:
             raise InputError(f"the confidence {words[1]} is not between 0 and 1")
-        return None if rate == self._unlimited else rate, confidence
+        return None if rate == self._boundless else rate, confidence
 
     def _add_contact(self, line: int, words: list[str]) -> None:
         expect(words, 7, 8, "a contact START END FROM TO RATE [CONFIDENCE]")
@@ -118,12 +122,11 @@ class _Plan:
             self._result.skip(line, "deletes a contact that was not added")
 
     def finish(self) -> None:
-        result, names = self._result, self._names
+        result = self._result
         for line, span in sorted(each for own in self._contacts.values() for same in own.values() for each in same):
             result.add(line, span)
         implied = {(b, a): each for (a, b), each in self._ranges.items() if (len(a), a) < (len(b), b)}
         apply_ranges(result, self._ranges, implied)
-        if names:
-            result.spans = [s._replace(a=names.get(s.a, s.a), b=names.get(s.b, s.b)) for s in result.spans]
+        result.spans = self._remarks.restored(result.spans)
         if self._other_commands:
             result.notes.append(f"passed over {counted(self._other_commands, 'command')} on other matters")

@@ -11,10 +11,11 @@ import numpy as np
 from pdtn_core.errors import InputError
 from pdtn_core.units import parse_size
 from pdtn_emulator.readers.contact_file import SELF_CONTACT, ContactFile, ReadOptions
-from pdtn_emulator.readers.numbering import names_in, without_zeros
+from pdtn_emulator.readers.remarks import Remarks, remarks_in
 from pdtn_emulator.readers.sightings import NodeNumbers, Sightings
+from pdtn_emulator.readers.statements import without_zeros
 from pdtn_emulator.readers.table import Row, Table, blocks_of, is_time_like
-from pdtn_emulator.readers.times import TimeColumn
+from pdtn_emulator.readers.times import TimeColumn, instants
 from pdtn_emulator.readers.traffic import Order
 from pdtn_emulator.values import parse_name
 from pdtn_emulator.wording import counted
@@ -23,14 +24,13 @@ _ACTIONS = ("CONN", "C", "S", "DE", "A", "DR", "R")
 _IS_UP = {"up": True, "down": False}
 
 
-def host_namer(text: str) -> Callable[[str], str]:
+def _host_namer(remarks: Remarks) -> Callable[[str], str]:
     """The ONE discards a name's prefix, so `p7` is `7`."""
-    names = names_in(text)
 
     @functools.cache
     def name_of(host: str) -> str:
         number = re.fullmatch(r"\D*([0-9]+)", host)
-        return names.get(name := without_zeros(number[1]) if number else host, name)
+        return remarks.name(without_zeros(number[1]) if number else host)
 
     return name_of
 
@@ -56,18 +56,19 @@ def _events(table: Table, action: str, others: Counter[str], notes: list[str]) -
 
 
 def read_one(result: ContactFile, text: str, options: ReadOptions) -> None:
-    table, others, numbers = Table(result.path, text), Counter[str](), NodeNumbers(result)
-    times, name_of = TimeColumn(table, options), host_namer(text)
+    table, others = Table(result.path, text), Counter[str]()
+    times, remarks = TimeColumn(table, options), remarks_in(text)
+    numbers = NodeNumbers(result, _host_namer(remarks))
     parts = []
     for lines, rows in blocks_of(_events(table, "CONN", others, result.notes)):
         is_up = [_IS_UP.get(cells[4].lower()) if len(cells) > 4 else None for cells in rows]
         if None in is_up:
             raise table.error(lines[is_up.index(None)], "expected TIME CONN A B up, or TIME CONN A B down")
-        a, b = (numbers.of(lines, [name_of(cells[at]) for cells in rows]) for at in (2, 3))
-        times_s = times.read_all(lines, [cells[0] for cells in rows])
+        a, b = (numbers.of(lines, [cells[at] for cells in rows]) for at in (2, 3))
+        times_s = instants(times.read_all(lines, [cells[0] for cells in rows]) + remarks.origin_s)
         parts.append((np.array(lines), np.array(is_up), times_s, np.minimum(a, b), np.maximum(a, b)))
     if others:
-        result.notes.append(f"{counted(others.total(), 'event')} ({', '.join(sorted(others))}) are not contacts")
+        result.notes.append(f"passed over {counted(others.total(), 'event')} on messages ({', '.join(sorted(others))})")
     if parts:
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
         # At one instant `up` comes first, so the order of the lines never matters.
@@ -98,14 +99,17 @@ def _pair_up(result: ContactFile, names: list[str], events: Iterator[tuple[int, 
         else:
             result.skip(line, "down without an up")
     if endless := [line for line, end_s in zip(lines, ends_s, strict=True) if end_s == math.inf]:
-        result.notes.append(f"{counted(len(endless), 'up')} without a down never ending, first at line {min(endless)}")
+        result.notes.append(
+            f"an up without a down never ends ({len(endless):,} of them, the first at line {min(endless)})"
+        )
     sightings = Sightings(result)
     sightings.add(lines, np.array(starts_s), np.array(ends_s), first, second)
     result.spans = sightings.merged()
 
 
 def read_one_traffic(table: Table, text: str, options: ReadOptions, notes: list[str]) -> Iterator[Order]:
-    times, name_of = TimeColumn(table, options), host_namer(text)
+    times, remarks = TimeColumn(table, options), remarks_in(text)
+    name_of = _host_namer(remarks)
     bundles = responses = 0
     for line, cells in _events(table, "C", Counter(), notes):
         try:
@@ -114,7 +118,9 @@ def read_one_traffic(table: Table, text: str, options: ReadOptions, notes: list[
             source, destination = (parse_name(name_of(cell)) for cell in cells[3:5])
             size, *response = (parse_size(table.number(cell)) for cell in cells[5:])
             bundle_id = parse_name(cells[2], "bundle id")
-            yield Order(f"{table.path}:{line}", bundle_id, times.read(cells[0]), source, destination, size)
+            yield Order(
+                f"{table.path}:{line}", bundle_id, remarks.time_s(times.read(cells[0])), source, destination, size
+            )
         except InputError as error:
             raise table.error(line, error) from None
         bundles, responses = bundles + 1, responses + any(response)

@@ -1,6 +1,6 @@
 """Two-way contacts from sightings. Those of one pair that touch or overlap are one contact."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import repeat
 
 import numpy as np
@@ -13,8 +13,9 @@ from pdtn_emulator.values import parse_name
 class NodeNumbers:
     """A number for each node, so that a long trace can be worked on as arrays."""
 
-    def __init__(self, result: ContactFile) -> None:
+    def __init__(self, result: ContactFile, name_of: Callable[[str], str]) -> None:
         self._result = result
+        self._name_of = name_of
         self._by_name: dict[str, int] = {}
         self._by_cell: dict[str, int] = {}
 
@@ -23,7 +24,8 @@ class NodeNumbers:
             for line, cell in zip(lines, cells, strict=True):
                 if cell not in self._by_cell:
                     with self._result.at(line):
-                        self._by_cell[cell] = self._by_name.setdefault(parse_name(cell), len(self._by_name))
+                        name = parse_name(self._name_of(cell))
+                    self._by_cell[cell] = self._by_name.setdefault(name, len(self._by_name))
         return np.fromiter(map(self._by_cell.__getitem__, cells), np.intp)
 
     @property
@@ -32,9 +34,9 @@ class NodeNumbers:
 
 
 class Sightings:
-    def __init__(self, result: ContactFile) -> None:
+    def __init__(self, result: ContactFile, name_of: Callable[[str], str] = str) -> None:
         self._result = result
-        self._numbers = NodeNumbers(result)
+        self._numbers = NodeNumbers(result, name_of)
         self._parts: list[tuple[Floats, Floats, Ints, Ints]] = []
 
     def add(self, lines: Sequence[int], starts_s: Floats, ends_s: Floats, a: Sequence[str], b: Sequence[str]) -> None:
@@ -51,13 +53,21 @@ class Sightings:
         unsorted = np.array(self._numbers.names, dtype=object)
         names, ranks = np.unique(unsorted, return_inverse=True)
         pairs = np.minimum(ranks[first], ranks[second]) * len(names) + np.maximum(ranks[first], ranks[second])
+        is_instant = starts_s == ends_s
+        instants = pairs[is_instant] + 1j * starts_s[is_instant]
         # Sorted apart, a pair's starts and ends still cover the same times, and a gap shows between neighbours.
         starts_s, ends_s = (times[np.lexsort((times, pairs))] for times in (starts_s, ends_s))
         pairs.sort()
         gaps = (pairs[1:] != pairs[:-1]) | (starts_s[1:] > ends_s[:-1])
         opens, closes = np.append(True, gaps), np.append(gaps, True)
         starts_s, ends_s, pairs = starts_s[opens], ends_s[closes], pairs[opens]
-        order = np.lexsort((ends_s, starts_s))
+        if len(instants):
+            # A contact's end is not part of it, so an instant at that end is one more contact.
+            finite = np.flatnonzero((starts_s < ends_s) & (ends_s < np.inf))
+            extra = finite[np.isin(pairs[finite] + 1j * ends_s[finite], instants)]
+            starts_s, ends_s = np.append(starts_s, ends_s[extra]), np.append(ends_s, ends_s[extra])
+            pairs = np.append(pairs, pairs[extra])
+        order = np.lexsort((pairs, ends_s, starts_s))
         a, b = np.divmod(pairs[order], len(names))
         columns = (starts_s[order], ends_s[order], names[a], names[b])
         defaults = map(repeat, Span._field_defaults.values())

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterator
 from pdtn_core.errors import InputError
 from pdtn_core.grid import instant
 from pdtn_emulator.readers.contact_file import ContactFile
-from pdtn_emulator.readers.numbering import without_zeros
 from pdtn_emulator.readers.text import lines_of
 from pdtn_emulator.values import parse_name
 
@@ -64,6 +63,11 @@ def amount(word: str, what: str) -> float:
 def seconds(word: str, what: str) -> float:
     value = amount(word, what)
     return value if value.is_integer() else instant(value)
+
+
+def without_zeros(name: str) -> str:
+    """Node `05` is node `5`."""
+    return name.lstrip("0") or "0" if name.isascii() and name.isdigit() else name
 
 
 @functools.lru_cache(maxsize=1 << 16)

@@ -15,7 +15,7 @@ from pdtn_emulator import limits
 from pdtn_emulator.learning.estimator import learned_links
 from pdtn_emulator.learning.training import training_notes, training_part
 from pdtn_emulator.readers import read_contacts
-from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, links_of_plan
+from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, Span, links_of_plan
 from pdtn_emulator.scenario.document import Document, Place, document_of, read_document
 from pdtn_emulator.scenario.faults import events_of
 from pdtn_emulator.scenario.links import generated_links, link_of
@@ -54,6 +54,7 @@ class _Resolver:
         self._document = document
         self._file = file
         self._files: dict[tuple[str, str | None, ReadOptions], ContactFile] = {}
+        self._notes: list[str] = []
         self._grid = Grid(file.start, file.step, Grid(0, file.step, 0).steps_covering(file.duration))
 
     @contextmanager
@@ -74,20 +75,20 @@ class _Resolver:
         self._check_routing()
         scenario = self._with_links(Scenario(self._document, file, grid, (), (), ()))
         if file.replay:
-            scenario = replace(scenario, replay=tuple(self._read("replay", file.replay).spans))
+            scenario = replace(scenario, replay=tuple(self._spans("replay", file.replay)))
         linked = {name for link in scenario.links for name in (link.a, link.b)}
         nodes = linked.union(*(each.nodes() for each in self._files.values()))
         if not nodes:
             raise self._document.error((), "the scenario has no network; give links, topology, plan, learn or replay")
-        if len(nodes) > limits.NODES:
-            raise self._document.error((), f"{len(nodes):,} nodes are more than the limit of {limits.NODES:,}")
+        with self._at():
+            _check_node_count(len(nodes))
         for name in file.nodes:
             if name not in nodes:
                 raise self._document.error(("nodes", name), f"no link has the node {name!r}{nearest(name, nodes)}")
         events = events_of(self._document, file.faults.events, sorted(nodes), grid) if file.faults else []
         # The two ends of a link that an event brings must know of each other from the start.
         latent = tuple(Link(event.link.a, event.link.b) for event in events if event.link)
-        bundles = bundles_of(self._document, file, nodes, sorted(linked or nodes))
+        bundles = bundles_of(self._document, file, nodes, sorted(linked or nodes), self._notes)
         return replace(
             scenario,
             nodes=tuple(sorted(nodes)),
@@ -95,7 +96,7 @@ class _Resolver:
             bundles=tuple(each for each in bundles if file.start <= each.created_s < scenario.end_s),
             outside_run=tuple(each for each in bundles if not file.start <= each.created_s < scenario.end_s),
             events=tuple(events),
-            notes=(*self._notes(), *training_notes(scenario.training, file)),
+            notes=(*self._notes, *training_notes(scenario.training, file)),
         )
 
     def _check_routing(self) -> None:
@@ -117,29 +118,30 @@ class _Resolver:
             with self._at("topology"):
                 links += generated_links(file.topology, grid, file.seed)
         if file.plan:
-            spans = self._read("plan", file.plan).spans
+            spans = self._spans("plan", file.plan)
             links += links_of_plan(spans, grid.start_s, grid.end_s)
             scenario = replace(scenario, unforeseen=tuple(span for span in spans if not span.is_foreseen))
         if file.learn:
-            spans = self._read("learn", file.learn).spans
+            spans = self._spans("learn", file.learn)
             with self._at("learn"):
                 training = training_part(spans, file)
                 links += learned_links(training, grid)
             scenario = replace(scenario, training=training)
         return replace(scenario, links=noisy_links(links, grid, file.routing.noise, file.seed), real_links=tuple(links))
 
-    def _read(self, key: str, section: FileSection) -> ContactFile:
+    def _spans(self, key: str, section: FileSection) -> list[Span]:
         columns = tuple(section.columns.model_dump(exclude_none=True).items()) if section.columns else ()
         options = ReadOptions(columns, section.time_unit, parse_zone(self._file.timezone))
         identity = section.file, section.format, options
-        if identity not in self._files:
-            with self._at(key):
-                self._files[identity] = read_contacts(
-                    self._document.path.parent / section.file, section.format, options
-                )
-        return self._files[identity]
+        with self._at(key):
+            if identity not in self._files:
+                read = read_contacts(self._document.path.parent / section.file, section.format, options)
+                _check_node_count(len(read.nodes()))
+                self._files[identity] = read
+                self._notes += read.warnings()
+            return self._files[identity].spans_until(self._grid.end_s)
 
-    def _notes(self) -> Iterator[str]:
-        for each in self._files.values():
-            for reason, skipped in each.skipped.items():
-                yield f"{each.path}: {skipped.count} skipped ({reason}), first at line {skipped.lines[0]}"
+
+def _check_node_count(count: int) -> None:
+    if count > limits.NODES:
+        raise InputError(f"{count:,} nodes are more than the limit of {limits.NODES:,}")

@@ -24,11 +24,10 @@ _MOST_NOTES = 5
 
 
 def bundles_of(
-    document: Document, file: ScenarioFile, nodes: set[str], talkers: Sequence[str], notes: list[str] | None = None
+    document: Document, file: ScenarioFile, nodes: set[str], talkers: Sequence[str], notes: list[str]
 ) -> list[Bundle]:
     """By time of creation. Patterns choose among `talkers`. What the files' readers remark on is added to `notes`."""
     orders: list[tuple[Order, TrafficSection]] = []
-    notes = [] if notes is None else notes
     for index, section in enumerate(file.traffic):
         where = document.where(("traffic", index))
         if section.file is not None:

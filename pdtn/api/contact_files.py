@@ -1,0 +1,51 @@
+"""Reading a trace or a plan, and writing it for another tool."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from pdtn_core.errors import InputError
+from pdtn_emulator.contact_report import ContactsResult, run_bundles, run_contacts, summary_of
+from pdtn_emulator.readers import read_contacts
+from pdtn_emulator.readers.contact_file import ReadOptions
+from pdtn_emulator.values import parse_zone
+from pdtn_emulator.writers import format_for, write_contacts
+from pdtn_emulator.writers.export import Export
+
+
+def contacts(
+    file: str | Path,
+    *,
+    format: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    time_unit: str | None = None,
+    timezone: str = "UTC",
+    trial: int | None = None,
+    out: str | Path | None = None,
+    to: str | None = None,
+    force: bool = False,
+) -> ContactsResult:
+    """Say what a trace, a plan or one `trial` of a run folder holds, and what was skipped.
+
+    With `out`, also write the contacts there in the format `to`: `one`, `ion` or `csv`.
+    """
+    path, target = Path(file), None if out is None else Path(out)
+    if to and not target:
+        raise InputError("say where to write with --out")
+    to = format_for(target, to) if target else None
+    if is_run := path.is_dir():
+        if format or columns or time_unit:
+            raise InputError(f"{path}: a run takes no format, columns or time unit; choose what is written with --to")
+        read = run_contacts(path, trial or 0)
+    elif trial is not None:
+        raise InputError(f"{path}: only a run folder has trials")
+    else:
+        named = tuple((role, str(column)) for role, column in (columns or {}).items())
+        read = read_contacts(path, format, ReadOptions(named, time_unit, parse_zone(timezone)))
+    if target and to:
+        if target.exists() and target.samefile(read.path):
+            raise InputError(f"{target} is the file that is read; choose another --out")
+        if read.period_s:
+            read.notes.append("only the loop's first round is written")
+        bundles = run_bundles(path, read.notes) if is_run and to == "one" else ()
+        write_contacts(target, to, Export(read.spans, bundles, read.notes), force)
+    return summary_of(read, target)
