@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from pdtn_emulator.memory import shortage
+from pdtn_emulator.pitfalls import lost_windows, pitfalls, replayed_contacts
 from pdtn_emulator.scenario.scenario import Scenario
 
 
@@ -22,6 +24,7 @@ class CheckResult:
     destinations: list[str]
     replayed_contacts: int | None
     windows_lost: int
+    fits_in_memory: bool
     warnings: list[str]
 
     def as_dict(self) -> dict[str, Any]:
@@ -30,10 +33,9 @@ class CheckResult:
 
 def check(scenario: Scenario) -> CheckResult:
     grid = scenario.grid
-    lost = sum(first == end for link in scenario.links for first, end, _ in link.window_steps(grid))
-    replayed = None
-    if scenario.replay is not None:
-        replayed = sum(span.start_s < scenario.end_s and span.end_s >= grid.start_s for span in scenario.replay)
+    lack = shortage(scenario, scenario.destinations, "broker")
+    # What is too large to run may be too large to search as well.
+    warnings = [lack] if lack else list(pitfalls(scenario))
     return CheckResult(
         scenario.name,
         len(scenario.nodes),
@@ -45,7 +47,8 @@ def check(scenario: Scenario) -> CheckResult:
         scenario.policy,
         len(scenario.bundles),
         scenario.destinations,
-        replayed,
-        lost,
-        list(scenario.notes),
+        None if scenario.replay is None else len(replayed_contacts(scenario)),
+        lost_windows(scenario),
+        lack is None,
+        [*scenario.notes, *warnings],
     )

@@ -8,16 +8,22 @@ from pdtn_agent.forwarding.bundles import Copy, slot_of
 from pdtn_agent.settings import DropPolicy
 from pdtn_agent.store import Change, Store, Transfer, transfer_of
 
-_DROPPED_FIRST: dict[DropPolicy, Callable[[Copy], float]] = {
-    "oldest": lambda copy: copy.arrived_s,
-    "newest": lambda copy: -copy.arrived_s,
-    "largest": lambda copy: -copy.bundle.size,
-    "soonest-expiry": lambda copy: math.inf if copy.bundle.expires_s is None else copy.bundle.expires_s,
+_DROPPED_FIRST: dict[DropPolicy, Callable[[Copy], tuple[float, float]]] = {
+    "oldest": lambda copy: (copy.arrived_s, copy.bundle.created_s),
+    "newest": lambda copy: (-copy.arrived_s, -copy.bundle.created_s),
+    "largest": lambda copy: (-copy.bundle.size, copy.arrived_s),
+    "soonest-expiry": lambda copy: (
+        math.inf if copy.bundle.expires_s is None else copy.bundle.expires_s,
+        copy.arrived_s,
+    ),
 }
 
 
 class Buffer:
-    def __init__(self, capacity_bytes: int | None, drop: DropPolicy, store: Store | None) -> None:
+    """A copy on its way to this `node` as its destination waits here for its light time, but takes no room."""
+
+    def __init__(self, capacity_bytes: int | None, drop: DropPolicy, store: Store | None, node: str = "") -> None:
+        self._node = node
         self.copies: dict[str, Copy] = {}
         self.capacity_bytes = capacity_bytes
         self.used_bytes = self.peak_bytes = self.peak_copies = 0
@@ -29,6 +35,9 @@ class Buffer:
         self._expiries: list[tuple[float, str]] = []
         if store:
             self._remember(Change(put=[(copy, None) for copy in store.copies()]))
+
+    def room_taken_by(self, copy: Copy) -> int:
+        return 0 if copy.bundle.destination == self._node else copy.bundle.size
 
     def payload(self, slot: str) -> bytes:
         return self._store.payload(slot) if self._store else self._payloads[slot]
@@ -61,12 +70,12 @@ class Buffer:
     def _remember(self, change: Change) -> None:
         copies = self.copies
         for slot in change.remove:
-            self.used_bytes -= copies.pop(slot).bundle.size
+            self.used_bytes -= self.room_taken_by(copies.pop(slot))
             self._payloads.pop(slot, None)
         for copy, payload in change.put:
             slot, bundle = slot_of(copy), copy.bundle
             if slot not in copies:
-                self.used_bytes += bundle.size
+                self.used_bytes += self.room_taken_by(copy)
                 if bundle.expires_s is not None:
                     heapq.heappush(self._expiries, (bundle.expires_s, slot))
             copies[slot] = copy
@@ -100,7 +109,7 @@ class Buffer:
         candidates = sorted(
             (held.bundle.priority, first(held), slot)
             for slot, held in self.copies.items()
-            if held.bundle.priority <= copy.bundle.priority and held.bundle.size and slot not in spared
+            if held.bundle.priority <= copy.bundle.priority and self.room_taken_by(held) and slot not in spared
         )
         victims = []
         for _, _, slot in candidates:

@@ -4,13 +4,13 @@ policy sees the same ones, and changing one link leaves the others' as they were
 import math
 import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
-from pdtn_emulator.readers.contact_file import Span, joined
+from pdtn_emulator.readers.contact_file import Span, cut, joined
 from pdtn_emulator.scenario.faults import replaces
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -19,18 +19,10 @@ def contacts_of(scenario: Scenario, trial: int) -> list[Span]:
     """Cut to the run, in order of opening. Like contacts that touch are one, so a transfer goes on across the seam."""
     key = f"{scenario.file.seed} {trial}"
     if scenario.replay is None:
-        spans = [*_drawn(scenario, key), *_replayed(scenario.unforeseen, (), key)]
+        spans = [*_drawn(scenario, key), *_replayed(scenario.unforeseen, key)]
     else:
-        spans = list(_replayed(scenario.replay, scenario.real_links, key))
-    return joined(_cut(spans, scenario.file.start, scenario.end_s))
-
-
-def _cut(spans: Sequence[Span], start_s: float, end_s: float) -> Iterator[Span]:
-    for span in spans:
-        if start_s <= span.start_s and span.end_s < end_s:
-            yield span
-        elif span.start_s < end_s and (span.end_s > start_s or span.start_s >= start_s):
-            yield span._replace(start_s=max(span.start_s, start_s), end_s=min(span.end_s, end_s))
+        spans = list(with_link_physics(_replayed(scenario.replay, key), scenario.real_links))
+    return joined(cut(spans, scenario.file.start, scenario.end_s))
 
 
 def _drawn(scenario: Scenario, key: str) -> Iterator[Span]:
@@ -48,7 +40,7 @@ def _drawn(scenario: Scenario, key: str) -> Iterator[Span]:
         alike[ends] += 1
         times = _draw_link(link, scenario.grid, random.Random("\n".join((key, *ends, str(alike[ends])))))
         spans = [Span(*each, link.a, link.b, link.two_way, 1.0, link.delay_s, link.bytes_per_s) for each in times]
-        yield from _cut(spans, since_s, until_s)
+        yield from cut(spans, since_s, until_s)
 
 
 def _draw_link(link: Link, grid: Grid, draws: random.Random) -> Iterator[tuple[float, float]]:
@@ -72,18 +64,38 @@ def _draw_link(link: Link, grid: Grid, draws: random.Random) -> Iterator[tuple[f
             yield grid.time_of(first + offset), grid.time_of(first + offset + 1)
 
 
-def _replayed(spans: Sequence[Span], links: Sequence[Link], key: str) -> Iterator[Span]:
-    """A contact that states no delay or rate of its own has those of its pair's link."""
-    physical = {frozenset((link.a, link.b)): link for link in links if link.delay_s or link.bytes_per_s}
+def _replayed(spans: Sequence[Span], key: str) -> Iterator[Span]:
     alike: Counter[str] = Counter()
     for span in spans:
-        if span.probability < 1:
-            identity = "\n".join(map(str, (key, *span[:4])))
-            alike[identity] += 1
-            if random.Random(f"{identity} {alike[identity]}").random() >= span.probability:
-                continue
-            span = span._replace(probability=1.0)
-        link = physical.get(frozenset((span.a, span.b))) if physical else None
-        if link and not span.delay_s and span.bytes_per_s is None:
-            span = span._replace(delay_s=link.delay_s, bytes_per_s=link.bytes_per_s)
-        yield span
+        if span.probability == 1:
+            yield span
+            continue
+        identity = "\n".join(map(str, (key, *span[:4])))
+        alike[identity] += 1
+        if random.Random(f"{identity} {alike[identity]}").random() < span.probability:
+            yield span._replace(probability=1.0)
+
+
+def with_link_physics(spans: Iterable[Span], links: Sequence[Link]) -> Iterator[Span]:
+    """A replayed contact that states no delay or rate has those of its pair's link: the quickest, of several."""
+    physical = [link for link in links if link.delay_s or link.bytes_per_s]
+    by_ends = {
+        ends: link
+        for link in sorted(physical, key=lambda link: (-link.delay_s, link.bytes_per_s or math.inf))
+        for ends in ((link.a, link.b), (link.b, link.a))
+        if link.carries_from(ends[0])
+    }
+    for span in spans:
+        if not by_ends or span.delay_s or span.bytes_per_s:
+            yield span
+            continue
+        forth, back = by_ends.get((span.a, span.b)), by_ends.get((span.b, span.a))
+        if not span.two_way or forth is back:
+            yield _over(span, forth)
+        else:
+            yield _over(span._replace(two_way=False), forth)
+            yield _over(span._replace(a=span.b, b=span.a, two_way=False), back)
+
+
+def _over(span: Span, link: Link | None) -> Span:
+    return span._replace(delay_s=link.delay_s, bytes_per_s=link.bytes_per_s) if link else span

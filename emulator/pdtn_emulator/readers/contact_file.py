@@ -121,8 +121,16 @@ class ContactFile:
         return sorted(self.spans + repeats, key=lambda span: span[:4])
 
 
-def joined(spans: Iterable[Span]) -> list[Span]:
-    """Sorted, with certain contacts that touch or overlap, and are otherwise alike, made one.
+def cut(spans: Iterable[Span], start_s: float, end_s: float) -> Iterator[Span]:
+    for span in spans:
+        if start_s <= span.start_s and span.end_s < end_s:
+            yield span
+        elif span.start_s < end_s and (span.end_s > start_s or span.start_s >= start_s):
+            yield span._replace(start_s=max(span.start_s, start_s), end_s=min(span.end_s, end_s))
+
+
+def joined(spans: Iterable[Span], keeps_seams: bool = False) -> list[Span]:
+    """Sorted, with certain contacts that overlap or touch, and are otherwise alike, made one.
 
     An instant at a contact's end stays apart, since that end is not part of the contact.
     """
@@ -131,7 +139,7 @@ def joined(spans: Iterable[Span]) -> list[Span]:
     for span in sorted(spans, key=lambda span: (span.start_s, -span.end_s)):
         at = latest.get(span[2:]) if span.probability == 1 else None
         last = None if at is None else result[at]
-        if at is None or last is None or span.start_s > last.end_s:
+        if at is None or last is None or span.start_s > last.end_s or (keeps_seams and span.start_s == last.end_s):
             latest[span[2:]] = len(result)
             result.append(span)
         elif span.end_s > last.end_s:

@@ -9,7 +9,8 @@ from pdtn_core.grid import Grid
 from pdtn_core.links import Link, Meeting, Window
 from pdtn_core.units import format_duration
 from pdtn_emulator import limits
-from pdtn_emulator.scenario.model import LinkSection, OnceSection, TopologySection
+from pdtn_emulator.scenario.model import LinkSection, OnceSection, ScenarioFile, TopologySection
+from pdtn_emulator.scenario.steps import step_advice
 
 _RANDOM_PROFILE_DENSITY = 0.1
 
@@ -80,12 +81,17 @@ def _meeting(section: OnceSection, grid: Grid) -> Meeting:
     return Meeting(section.start, section.end, section.probability, tuple(section.weights or ()))
 
 
-def generated_links(topology: TopologySection, grid: Grid, seed: int) -> list[Link]:
-    draws = random.Random(f"topology {seed}")
+def generated_links(file: ScenarioFile, grid: Grid) -> list[Link]:
+    assert file.topology
+    topology, draws = file.topology, random.Random(f"topology {file.seed}")
     pairs = _pairs(topology, draws)
     if isinstance(topology.profile, str):
-        if len(pairs) * grid.steps > 10 * limits.CONTACTS:
-            raise InputError(f"{len(pairs):,} random profiles of {grid.steps:,} steps are too many; use a longer step")
+        if len(pairs) * grid.steps > limits.PROFILE_VALUES:
+            advice = step_advice(file, lambda steps: len(pairs) * steps <= limits.PROFILE_VALUES)
+            raise InputError(
+                f"{len(pairs):,} random profiles of {grid.steps:,} steps would not fit in memory: "
+                f"the limit is {limits.PROFILE_VALUES:,} values; use {advice}"
+            )
         return [Link(f"n{a}", f"n{b}", profile=_random_profile(grid.steps, draws)) for a, b in pairs]
     profile, period_s = _profile(topology.profile, None, grid)
     return [Link(f"n{a}", f"n{b}", profile=profile, period_s=period_s) for a, b in pairs]

@@ -10,22 +10,23 @@ from pdtn_agent.policies import policy_class
 from pdtn_core.errors import InputError
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
-from pdtn_core.units import format_duration
 from pdtn_emulator import limits
 from pdtn_emulator.learning.estimator import learned_links
 from pdtn_emulator.learning.training import training_notes, training_part
 from pdtn_emulator.readers import read_contacts
-from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, Span, links_of_plan
+from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, Span, cut, links_of_plan
 from pdtn_emulator.scenario.document import Document, Place, document_of, read_document
 from pdtn_emulator.scenario.faults import events_of
 from pdtn_emulator.scenario.links import generated_links, link_of
 from pdtn_emulator.scenario.model import FileSection, ScenarioFile
 from pdtn_emulator.scenario.noise import noisy_links
 from pdtn_emulator.scenario.scenario import Scenario
+from pdtn_emulator.scenario.steps import step_advice
 from pdtn_emulator.scenario.traffic import bundles_of
 from pdtn_emulator.scenario.validation import validated
 from pdtn_emulator.shipped_files import shipped_scenarios
 from pdtn_emulator.values import nearest, parse_zone
+from pdtn_emulator.wording import moment
 
 Source = str | os.PathLike[str] | Mapping[str, object]
 
@@ -67,10 +68,8 @@ class _Resolver:
     def scenario(self) -> Scenario:
         file, grid = self._file, self._grid
         if grid.steps > limits.STEPS:
-            fitting = format_duration(-(-file.duration // limits.STEPS))
-            problem = (
-                f"{grid.steps:,} steps are more than the limit of {limits.STEPS:,}; use a step of {fitting} or more"
-            )
+            advice = step_advice(file, lambda steps: steps <= limits.STEPS)
+            problem = f"{grid.steps:,} steps are more than the limit of {limits.STEPS:,}; use {advice}"
             raise self._document.error(("step",), problem)
         self._check_routing()
         scenario = self._with_links(Scenario(self._document, file, grid, (), (), ()))
@@ -116,7 +115,7 @@ class _Resolver:
                 links.append(link_of(section, grid))
         if file.topology:
             with self._at("topology"):
-                links += generated_links(file.topology, grid, file.seed)
+                links += generated_links(file, grid)
         if file.plan:
             spans = self._spans("plan", file.plan)
             links += links_of_plan(spans, grid.start_s, grid.end_s)
@@ -139,7 +138,17 @@ class _Resolver:
                 _check_node_count(len(read.nodes()))
                 self._files[identity] = read
                 self._notes += read.warnings()
-            return self._files[identity].spans_until(self._grid.end_s)
+            spans = self._files[identity].spans_until(self._grid.end_s)
+        if key != "learn":
+            self._note_if_outside(key, spans)
+        return spans
+
+    def _note_if_outside(self, key: str, spans: list[Span]) -> None:
+        start_s, end_s = self._file.start, self._file.start + self._file.duration
+        if not any(cut(spans, start_s, end_s)):
+            own = f"{moment(spans[0].start_s)} to {moment(max(span.start_s for span in spans))}"
+            run = f"{moment(start_s)} to {moment(end_s)}"
+            self._notes.append(f"the {key} does not overlap the run ({run}): its contacts begin from {own}; set start")
 
 
 def _check_node_count(count: int) -> None:

@@ -129,6 +129,10 @@ def _file_shorthand(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
 
+_File = Annotated[FileSection, BeforeValidator(_file_shorthand, json_schema_input_type=FileSection | str)]
+_LearnFile = Annotated[LearnSection, BeforeValidator(_file_shorthand, json_schema_input_type=LearnSection | str)]
+
+
 class RoutingSection(Section):
     policy: str = "ranked"
     copies: int | None = Field(default=None, ge=1, le=1_000_000)
@@ -176,6 +180,17 @@ class TrafficSection(Section):
         return self
 
 
+def _entries(value: Any) -> Any:
+    """One entry need not be in a list, and a file may be given by its name alone."""
+    return [_file_shorthand(each) for each in (value if isinstance(value, list) else [value])]
+
+
+_Traffic = Annotated[
+    list[TrafficSection],
+    BeforeValidator(_entries, json_schema_input_type=list[TrafficSection | str] | TrafficSection | str),
+]
+
+
 class NodeSection(Section):
     buffer: Size | None = None
     drop: DropPolicy | None = None
@@ -195,7 +210,9 @@ def _groups(value: Any) -> Any:
     return [value] if value and not any(isinstance(each, list) for each in value) else value
 
 
-_Groups = Annotated[list[list[Name]], BeforeValidator(_groups), Tag("@list")]
+_Groups = Annotated[
+    list[list[Name]], BeforeValidator(_groups, json_schema_input_type=list[list[Name]] | list[Name]), Tag("@list")
+]
 FAULT_KINDS = ("crash", "restart", "leave", "join", "partition", "heal", "restart_broker", "link")
 
 
@@ -250,11 +267,11 @@ class ScenarioFile(Section):
     trials: int = Field(1, ge=1, le=limits.TRIALS)
     links: list[LinkSection] = []
     topology: TopologySection | None = None
-    plan: Annotated[FileSection, BeforeValidator(_file_shorthand)] | None = None
-    learn: Annotated[LearnSection, BeforeValidator(_file_shorthand)] | None = None
-    replay: Annotated[FileSection, BeforeValidator(_file_shorthand)] | None = None
+    plan: _File | None = None
+    learn: _LearnFile | None = None
+    replay: _File | None = None
     routing: RoutingSection = Field(default_factory=RoutingSection)
-    traffic: Annotated[list[TrafficSection], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)] = []
+    traffic: _Traffic = []
     nodes: dict[Name, NodeSection | None] = {}
     node_defaults: NodeSection = Field(default_factory=NodeSection)
     faults: FaultsSection | None = None

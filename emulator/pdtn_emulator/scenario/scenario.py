@@ -78,6 +78,10 @@ class Scenario:
     def has_guarantees(self) -> bool:
         return any(bundle.guarantee for bundle in self.bundles)
 
+    @property
+    def most_deadlines(self) -> int:
+        return GUARANTEE_DEADLINES if self.has_guarantees and self.order == "opportunistic" else 0
+
     def copy_counts(self, has_guarantees: bool = False) -> list[int]:
         """The numbers of copies that one set of tables may be asked to spread."""
         if self.order != "opportunistic":
@@ -140,7 +144,7 @@ class Scenario:
                 copies=self.copies,
                 threshold=routing.threshold,
                 corrections=self.corrections if self.has_guarantees else {},
-                most_deadlines=GUARANTEE_DEADLINES if self.has_guarantees and self.order == "opportunistic" else 0,
+                most_deadlines=self.most_deadlines,
                 deliver_on_sight=bool(routing.deliver_on_sight),
                 is_destination=name in destinations,
                 adverts=routing.adverts,

@@ -15,16 +15,19 @@ def ion_lines(export: Export) -> Iterator[str]:
     export.note_loss(lambda span: span.two_way and span.probability < 1, "the two directions no longer share a draw")
     export.note_loss(lambda span: not span.is_foreseen, "unforeseen contacts become ordinary ones")
 
-    one_way = (
+    one_way = [
         _rounded(span, a, b)
         for span in export.spans
         for a, b in (((span.a, span.b), (span.b, span.a)) if span.two_way else ((span.a, span.b),))
-    )
+    ]
+    spans = joined(one_way, keeps_seams=True)
+    if len(spans) < len(one_way):
+        export.notes.append("like contacts that overlap are joined, since ION refuses overlaps")
     yield BOUNDLESS_REMARK
     yield from remarks.lines()
     last_end_s: dict[tuple[str, str], float] = {}
     overlaps = False
-    for span in joined(one_way):
+    for span in spans:
         overlaps |= span.start_s < last_end_s.get(span[2:4], -math.inf)
         last_end_s[span[2:4]] = span.end_s
         end = BOUNDLESS if span.end_s == math.inf else span.end_s - remarks.origin_s
@@ -33,7 +36,7 @@ def ion_lines(export: Export) -> Iterator[str]:
         yield f"a contact {window} {span.bytes_per_s or BOUNDLESS:.0f}{confidence}"
         yield f"a range {window} {span.delay_s:.0f}"
     if overlaps:
-        export.notes.append("some contacts of one pair overlap, which ION itself refuses")
+        export.notes.append("unlike contacts of one pair overlap, which ION itself refuses")
 
 
 def _whole(number: float) -> float:
