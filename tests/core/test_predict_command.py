@@ -1,19 +1,15 @@
 """What `pdtn predict` prints."""
 
 import re
+import shlex
 
-from support.command import pdtn_command
+from support.command import ROOT, pdtn_command
 
 REPORT = "predict", "islands", "--from", "observatory", "--to", "mainland"
 
 
 def rows(text):
     return [re.split(r"\s{2,}", line) for line in text.splitlines()]
-
-
-def test_it_draws_the_papers_forwarding_tree():
-    text = pdtn_command("predict", "paper", "--from", "a", "--to", "e", "--at", 0).stdout
-    assert text.endswith("a  1\n└─ b  1\n   ├─ d  0.5625\n   │  └─ e  0.5625\n   └─ c  0.1562\n      └─ e  0.1406\n")
 
 
 def test_an_unmet_guarantee_shows_what_the_best_plan_promises_for_each_term():
@@ -40,3 +36,11 @@ def test_almost_disjoint_schemes_are_marked_with_and_without_a_send_time():
 def test_send_times_that_read_alike_share_a_row():
     table = rows(pdtn_command("predict", "paper", "--from", "a", "--to", "e", "--lifetime", "1d").stdout)
     assert table[1] == ["0s", "4d", "never", "0.0000", "1"]
+
+
+def test_the_manual_shows_what_the_commands_print():
+    manual = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```console\n\$ pdtn (.*?)\n(.*?)```", manual, re.S)
+    assert examples
+    for arguments, shown in examples:
+        assert pdtn_command(*shlex.split(arguments)).stdout == shown
