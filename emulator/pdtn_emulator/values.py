@@ -15,7 +15,8 @@ from pdtn_emulator import limits
 _NEEDS_GUARD = re.compile(r"'*\s*[=+\-@#%]")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _YEAR_FIRST = re.compile(r"\s*(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[-Tt ]\s*(\d\d?)(.*?))?\s*")
-_YEAR_LAST = re.compile(r"\s*\d\d?[-/.](\d\d?|[A-Za-z]{3,})[-/.]\d{2,4}\b")
+_YEAR_LAST = re.compile(r"\s*\d\d?[-/.]\d\d?[-/.]\d{2,4}\b")
+_MONTH_NAME = re.compile(r"\s*(\d\d?[-/. ]+[^\W\d]{3,}\.?|[^\W\d]{3,}\.? \d\d?,?)[-/ ]\d{2,4}\b")
 
 
 def parse_name(text: str, what: str = "node name") -> str:
@@ -56,13 +57,15 @@ def parse_zone(text: str) -> tzinfo:
 
 
 def is_date(text: str) -> bool:
-    return bool(_YEAR_FIRST.fullmatch(text) or _YEAR_LAST.match(text))
+    return bool(_YEAR_FIRST.fullmatch(text) or _YEAR_LAST.match(text) or _MONTH_NAME.match(text))
 
 
 def parse_time(text: str, zone: tzinfo = UTC) -> float:
     """Seconds on the time axis. A date becomes Unix time."""
     if _YEAR_LAST.match(text):
         raise InputError(f"{text!r} could be day-first or month-first; write dates like 2024-03-01T09:30")
+    if _MONTH_NAME.match(text):
+        raise InputError(f"{text!r} names its month; write dates like 2024-03-01T09:30")
     date = _YEAR_FIRST.fullmatch(text)
     if not date:
         return instant(parse_duration(text))
@@ -89,3 +92,13 @@ def nearest(word: str, known: Iterable[str]) -> str:
 def misspelling(word: str, known: Iterable[str]) -> str | None:
     """The known word of which `word` is most likely a slip, and not a word of its own."""
     return next(iter(difflib.get_close_matches(word, list(known), n=1, cutoff=0.75)), None)
+
+
+def look_alikes(names: Iterable[str]) -> list[str]:
+    """A spreadsheet makes `7` of `07`, and pandas makes `7.0` of it."""
+    seen: dict[str, str] = {}
+    for name in sorted(names):
+        plain = "".join(filter(str.isprintable, "".join(name.split()))).casefold()
+        if (other := seen.setdefault(re.sub(r"^0+(?=\d)|\.0+$", "", plain), name)) != name:
+            return [f"{other!r} and {name!r} look alike, but are two nodes"]
+    return []

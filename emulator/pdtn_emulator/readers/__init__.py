@@ -18,7 +18,7 @@ from pdtn_emulator.readers.pons import read_ccp, read_pons
 from pdtn_emulator.readers.simulators import read_asabr, read_dtnsim, read_pycgr
 from pdtn_emulator.readers.text import read_text
 from pdtn_emulator.readers.tij import read_tij
-from pdtn_emulator.values import nearest
+from pdtn_emulator.values import look_alikes, nearest
 
 READERS: dict[str, Callable[[ContactFile, str, ReadOptions], None]] = {
     "tij": read_tij,
@@ -97,15 +97,5 @@ def _read_as(format: str, path: Path, text: str, options: ReadOptions) -> Contac
     # Sorting by one number first is several times quicker, and leaves little for the second pass.
     result.spans.sort(key=itemgetter(0))
     result.spans.sort(key=itemgetter(0, 1, 2, 3))
-    result.notes += _look_alikes(result.nodes())
+    result.notes += look_alikes(result.nodes())
     return result
-
-
-def _look_alikes(names: set[str]) -> list[str]:
-    """A spreadsheet makes `7` of `07`, and pandas makes `7.0` of it."""
-    seen: dict[str, str] = {}
-    for name in sorted(names):
-        plain = "".join(filter(str.isprintable, "".join(name.split()))).casefold()
-        if (other := seen.setdefault(re.sub(r"^0+(?=\d)|\.0+$", "", plain), name)) != name:
-            return [f"{other!r} and {name!r} look alike, but are two nodes"]
-    return []

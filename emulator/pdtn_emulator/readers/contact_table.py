@@ -10,7 +10,7 @@ from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, Span
 from pdtn_emulator.readers.layout import ROLES, Layout, csv_layout, data_rows
 from pdtn_emulator.readers.sightings import Sightings
 from pdtn_emulator.readers.table import Block, Row, Table, blocks_of, header_key, is_time_like
-from pdtn_emulator.readers.times import TimeColumn, instants
+from pdtn_emulator.readers.times import TimeColumn, instants, refuse_day_numbers
 from pdtn_emulator.values import parse_flag, parse_name, unguarded
 
 _NEVER = ("inf", "infinity", "never")
@@ -88,6 +88,7 @@ class _Times:
             first, second = first or second, second or first
         elif not options.time_unit and not second and first not in (None, "s", "utc"):
             raise table.error(layout.last_title_line, f"the start is in {first}; give the duration a unit too")
+        refuse_day_numbers(table, layout.columns["start"], options)
         self._starts, self._seconds = TimeColumn(table, options, first), TimeColumn(table, options, second)
 
     def of(self, block: Block) -> tuple[Floats, Floats]:

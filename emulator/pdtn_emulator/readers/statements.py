@@ -72,4 +72,4 @@ def without_zeros(name: str) -> str:
 
 @functools.lru_cache(maxsize=1 << 16)
 def node(word: str) -> str:
-    return parse_name(without_zeros(word))
+    return parse_name(without_zeros(word.removesuffix(".0") if _NUMBER.fullmatch(word) else word))

@@ -98,7 +98,10 @@ def _decoded(path: Path, raw: bytes) -> str:
     except UnicodeDecodeError as error:
         text = _legacy(path, raw, error, is_marked=encoding is not None)
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file, plain or packed with gzip or zip")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path}:{line}: holds a NUL byte, so this is not a text file, plain or packed with gzip or zip"
+        )
     return text
 
 

@@ -1,5 +1,6 @@
 """A table's column of times: numbers in some unit, or dates."""
 
+import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, tzinfo
@@ -10,14 +11,33 @@ from pdtn_core.arrays import Floats
 from pdtn_core.errors import InputError
 from pdtn_core.units import SECONDS_PER
 from pdtn_emulator.readers.contact_file import ReadOptions
-from pdtn_emulator.readers.table import Table
+from pdtn_emulator.readers.table import Column, Table, is_time_like
 from pdtn_emulator.values import is_date, parse_time
 
 # As seconds this is the year 5138, and as milliseconds 1973.
 _TOO_LATE_FOR_SECONDS = 1e11
 _PLAIN_NUMBERS = re.compile(r"[-0-9.\n]*")
 _DOUBTFUL_NUMBER = re.compile(r"^-?[1-9]\d{0,2}([.,])\d{3}$", re.MULTILINE)
+_DAY_NUMBER = re.compile(r"(3[6-9]|4[0-9]|5[0-4])[0-9]{3}(\.[0-9]{1,15})?")
 _ISO_DATES = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d[-+:.0-9Z]*+\n)*+")
+
+
+def refuse_day_numbers(table: Table, column: Column, options: ReadOptions) -> None:
+    """A spreadsheet that has lost a column's date format saves days since 1900, which would pass for seconds."""
+    cells = [(line, row[column.index]) for line, row in table.head if column.index < len(row)]
+    cells = [(line, cell.replace(",", ".")) for line, cell in cells if is_time_like(cell)]
+    if column.unit or options.time_unit or not all(_DAY_NUMBER.fullmatch(cell) for _, cell in cells):
+        return
+    # As days they come to whole seconds, which by chance few long fractions would.
+    long = [(line, cell) for line, cell in cells if len(cell) > len("45352.3958")]
+    if long and all(_is_whole_seconds(cell) for _, cell in long):
+        advice = "save dates like 2024-03-01 09:30:00, or give the time unit"
+        raise table.error(long[0][0], f"{long[0][1]} looks like a spreadsheet's number for a date; {advice}")
+
+
+def _is_whole_seconds(days: str) -> bool:
+    rounding_s = 86400 / 2 / 10.0 ** len(days.partition(".")[2])
+    return abs(math.remainder(float(days) * 86400, 1)) <= rounding_s + 0.001
 
 
 class TimeColumn:

@@ -10,7 +10,7 @@ from pdtn_core.guarantee import parse_guarantee
 from pdtn_core.units import parse_size
 from pdtn_emulator.readers.contact_file import ReadOptions
 from pdtn_emulator.readers.table import Column, Row, Table, header_key, is_time_like, split_unit
-from pdtn_emulator.readers.times import TimeColumn
+from pdtn_emulator.readers.times import TimeColumn, refuse_day_numbers
 from pdtn_emulator.values import misspelling, parse_name, unguarded
 
 _SIZE_UNITS = {unit.lower(): unit for unit in ("kB", "MB", "GB", "KiB", "MiB", "GiB")}
@@ -51,7 +51,10 @@ def parse_priority(text: str) -> int:
 
 def read_traffic_table(table: Table, options: ReadOptions, notes: list[str]) -> Iterator[Order]:
     header, columns = _header(table)
+    refuse_day_numbers(table, columns["time"], options)
     read_time = TimeColumn(table, options, columns["time"].unit).read
+    if table.head[-1] == header:
+        notes.append("there is a header, but no bundle")
     read_lifetime = TimeColumn(table, options, columns["lifetime"].unit if "lifetime" in columns else None).read_length
     size_title = header_key(header[1][columns["size"].index]) if "size" in columns else ""
     size_unit = _SIZE_UNITS.get(size_title.removeprefix("size"), "")

@@ -17,6 +17,7 @@ from pdtn_emulator.readers.text import read_text
 
 Place = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_HINTS = {"\t": "indent with spaces, not tabs", "\xa0": "there is a no-break space here or on the line before"}
 
 
 @dataclass
@@ -84,7 +85,8 @@ def read_document(path: Path) -> Document:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         line = min(mark.line + 1, text.count("\n") + 1) if mark else 1
-        hint = " (indent with spaces, not tabs)" if "\t" in text.split("\n")[line - 1] else ""
+        near = "".join(text.split("\n")[max(0, line - 2) : line])
+        hint = next((f" ({advice})" for sign, advice in _HINTS.items() if sign in near), "")
         began = f", {error.context} from line {error.context_mark.line + 1}" if error.context_mark else ""
         raise InputError(f"{path}:{line}: not valid YAML: {error.problem}{began}{hint}") from None
     except yaml.YAMLError as error:

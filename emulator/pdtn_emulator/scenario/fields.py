@@ -27,6 +27,13 @@ from pdtn_core.units import (
 from pdtn_emulator.readers.traffic import parse_priority
 from pdtn_emulator.values import parse_name, parse_time
 
+# A node or a column may be called `null`.
+_NAMING_KEYS = ("from", "to", "crash", "restart", "leave", "join", "a", "b")
+
+
+def _is_blank(key: str, value: object) -> bool:
+    return value is None or (value in ("null", "~") and key not in _NAMING_KEYS)
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True)
@@ -38,8 +45,10 @@ class Section(BaseModel):
         if not isinstance(data, dict):
             return data
         known = {field.alias or name: field for name, field in cls.model_fields.items()}
-        filled = {key: value for key, value in data.items() if value is not None or key not in known}
-        return filled | {key: True for key in data.keys() - filled.keys() if key in ("heal", "restart_broker")}
+        filled = {key: value for key, value in data.items() if key not in known or not _is_blank(key, value)}
+        return filled | {
+            key: True for key in data.keys() - filled.keys() if key in ("heal", "restart_broker") and not data[key]
+        }
 
 
 def text_of(value: object) -> str:

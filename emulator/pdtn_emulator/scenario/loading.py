@@ -25,7 +25,7 @@ from pdtn_emulator.scenario.steps import step_advice
 from pdtn_emulator.scenario.traffic import bundles_of
 from pdtn_emulator.scenario.validation import validated
 from pdtn_emulator.shipped_files import shipped_scenarios
-from pdtn_emulator.values import nearest, parse_zone
+from pdtn_emulator.values import look_alikes, nearest, parse_zone
 from pdtn_emulator.wording import moment
 
 Source = str | os.PathLike[str] | Mapping[str, object]
@@ -81,6 +81,7 @@ class _Resolver:
             raise self._document.error((), "the scenario has no network; give links, topology, plan, learn or replay")
         with self._at():
             _check_node_count(len(nodes))
+        self._notes += [note for note in look_alikes(nodes) if not any(note in each for each in self._notes)]
         for name in file.nodes:
             if name not in nodes:
                 raise self._document.error(("nodes", name), f"no link has the node {name!r}{nearest(name, nodes)}")

@@ -47,6 +47,8 @@ def _explained(document: Document, details: ErrorDetails) -> str:
         known = _keys_at(place[:-1])
         closest = difflib.get_close_matches(str(place[-1]).lower(), known, n=1, cutoff=0)
         problem = f"unknown key {place[-1]!r}" + (f"; did you mean {closest[0]!r}?" if closest else "")
+        if str(place[-1])[:1].isdigit() and details["input"] is None:
+            problem = f"a comma cuts {place[-1]!r} off the value before it; write decimals with a point"
     elif kind == "missing":
         problem = f"{key!r} is missing" if isinstance(place[-1], str) else f"{key}: expected a list of two here"
     elif kind == "value_error":
