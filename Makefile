@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow lint format
+.PHONY: demo test test-slow lint format bench-containers
 
 demo: $(READY)
 	$(BIN)/pdtn run paper --trials 200
@@ -24,6 +24,9 @@ lint: $(READY)
 format: $(READY)
 	$(BIN)/ruff check --fix --exit-zero --quiet .
 	$(BIN)/ruff format .
+
+bench-containers: $(READY)
+	$(BIN)/python benchmarks/containers.py
 
 -include benchmarks/targets.mk
 

@@ -18,6 +18,7 @@ from pdtn_agent.policies import order_of, policy_class
 from pdtn_agent.policies.routed import Routed
 from pdtn_agent.routing.generation import Routes
 from pdtn_agent.routing.holds import Grants
+from pdtn_agent.routing.ladders import Ladders, own_cdf
 from pdtn_agent.routing.messages import Flow, Held, Hold, Outgoing, Pass, Passed, RoutingMessage, Status
 from pdtn_agent.routing.plans import Planner
 from pdtn_agent.routing.probes import Relay
@@ -26,28 +27,42 @@ from pdtn_agent.settings import NodeSettings
 from pdtn_agent.soundness import UnsoundError
 from pdtn_agent.store import Store, StoreFullError
 from pdtn_core.correction import Correction, copies_needed
-from pdtn_core.guarantee import parse_guarantee
+from pdtn_core.grid import Grid
+from pdtn_core.guarantee import Condition, Delay, parse_guarantee
 from pdtn_core.instance import Instance, cdf_from
-from pdtn_core.planner import Request
+from pdtn_core.planner import Plan, Request
 
 _log = logging.getLogger(__name__)
 
 
+def _counts_alike(grid: Grid, other: Grid) -> bool:
+    return (grid.origin_s, grid.step_s, grid.steps) == (other.origin_s, other.step_s, other.steps)
+
+
 class Node:
-    def __init__(self, settings: NodeSettings, store: Store | None = None, incarnation: int = 1) -> None:
+    def __init__(
+        self, settings: NodeSettings, store: Store | None = None, incarnation: int = 1, time_s: float | None = None
+    ) -> None:
+        """`time_s` is given on a wall clock, where the first grid may be long past."""
         self.name = settings.name
         self.settings = settings
         self.store = store
         self.incarnation = incarnation
         self.order = order_of(settings.policy)
         self.router = Router(settings, incarnation)
-        self.planner = Planner(self.router, settings.timing, incarnation)
+        self.planner = Planner(self.router, settings.planning or settings.timing, incarnation)
+        self.ladders = Ladders(self.router, self.planner, settings.threshold)
         self._grants = Grants(self.router)
         self._relay = Relay(self.router)
         self._outbox: list[Outgoing] = []
         self._saved: dict[Instance, Routes] = store.routes() if store else {}
         self._saved_version = self._forwarded_version = 0
-        self.router.converged.update(self._saved)
+        if time_s is not None:
+            self.router.roll(time_s)
+        for instance, routes in self._saved.items():
+            # The node may have been provisioned anew since.
+            if _counts_alike(routes.frame.grid, settings.grid):
+                (self.router.converged if routes.is_converged else self.router.interim)[instance] = routes
         if self.order and settings.is_destination:
             self.router.open(Instance(self.name, self.order))
         self.forwarder = self._new_forwarder()
@@ -59,6 +74,11 @@ class Node:
         )
         return Forwarder(self.settings, policy, self.store, self.incarnation)
 
+    def take_up_bundles(self) -> None:
+        """Start again from what the store holds, whose times have been moved. All contacts end."""
+        self.forwarder = self._new_forwarder()
+        self.router.rebind()
+
     def forget_bundles(self) -> None:
         """Start again with the same routes and no bundles."""
         if self.store:
@@ -69,10 +89,9 @@ class Node:
 
     def check(self, message: RoutingMessage) -> None:
         """Raises UnsoundError for a message that is sound in itself but does not fit this network."""
-        own = self.router.grid
         for advert in message.adverts if isinstance(message, Status) else ():
-            grid, known = advert.frame.grid, self.router.generations.get(advert.instance)
-            if (grid.origin_s, grid.step_s, grid.steps) != (own.origin_s, own.step_s, own.steps):
+            known = self.router.generations.get(advert.instance)
+            if not _counts_alike(advert.frame.grid, self.router.grid):
                 raise UnsoundError("an advert counts time in other steps than this node")
             if known and known.number == advert.generation and known.frame != advert.frame:
                 raise UnsoundError("an advert does not have the shape of its generation")
@@ -102,7 +121,7 @@ class Node:
             own = [message for receiver, message in made if receiver == self.name]
             outgoing += [each for each in made if each[0] != self.name]
             if not own:
-                self._save_routes()
+                self.save_routes()
                 return outgoing
             for message in own:
                 self.receive(self.name, self.incarnation, message, now)
@@ -113,28 +132,41 @@ class Node:
             return math.inf
         return min(self.router.neighbours.deadline(), self.planner.deadline())
 
-    def _save_routes(self) -> None:
+    def save_routes(self) -> None:
         if not self.store or self._saved_version == self.router.version:
             return
-        converged = self.router.converged
-        keys = self._saved.keys() | converged.keys()
-        changed = {key: converged.get(key) for key in keys if converged.get(key) is not self._saved.get(key)}
+        kept = self.router.interim | self.router.converged
+        keys = self._saved.keys() | kept.keys()
+        changed = {key: kept.get(key) for key in keys if kept.get(key) is not self._saved.get(key)}
         try:
             if changed:
                 self.store.save_routes(changed)
-            self._saved, self._saved_version = dict(converged), self.router.version
+            self._saved, self._saved_version = kept, self.router.version
         except StoreFullError as error:
             _log.warning("%s keeps its new tables in memory only: %s", self.name, error)
 
     def plan(self, bundle: Bundle, needed_until_s: float) -> None:
         """Start looking for the schemes that a guaranteed bundle will be sent on."""
-        assert bundle.guarantee and self.order
-        condition = parse_guarantee(bundle.guarantee)
+        self.planner.plan(bundle.id, self._request(bundle), needed_until_s)
+
+    def plan_at_once(self, bundle: Bundle) -> tuple[Plan, Grid] | None:
+        """From the tables and ladders at hand, without a message. None if there are no tables to go by."""
+        if not self.order or not (routes := self.router.routes(base := Instance(bundle.destination, self.order))):
+            return None
+        request, grid = self._request(bundle), routes.frame.grid
+        if self.order != "opportunistic":
+            return self.ladders.plan(request, grid), grid
+        correction = self.settings.corrections.get(self._tickets_for(bundle), Correction())
+        cdf = correction(own_cdf(routes, base, bundle.created_s)[: max(0, grid.deadline_step(bundle.expires_s) + 1)])
+        return Plan((), cdf, request.condition(Delay.from_cdf(cdf, grid, bundle.created_s))), grid
+
+    def _request(self, bundle: Bundle) -> Request:
+        assert self.order
+        condition: Condition = parse_guarantee(bundle.guarantee) if bundle.guarantee else lambda _: True
         ends = self.name, bundle.destination
         threshold, correction = self.settings.threshold, self.settings.corrections.get(1, Correction())
         times = bundle.created_s, bundle.expires_s
-        request = Request(*ends, *times, condition, self.order, threshold, correction, self.settings.most_copies)
-        self.planner.plan(bundle.id, request, needed_until_s)
+        return Request(*ends, *times, condition, self.order, threshold, correction, self.settings.most_copies)
 
     # Contacts
 
@@ -142,8 +174,8 @@ class Node:
         self.router.time_s = time_s
         self.forwarder.advance(time_s, contacts)
 
-    def copies_of(self, bundle: Bundle) -> list[Copy]:
-        plan = self.planner.plans.get(bundle.id)
+    def copies_of(self, bundle: Bundle, plan: Plan | None = None) -> list[Copy]:
+        plan = plan or self.planner.plans.get(bundle.id)
         if not plan or not plan.schemes:
             return [Copy(bundle, self.router.time_s, tickets=self._tickets_for(bundle))]
         return [
@@ -203,7 +235,7 @@ class Node:
             if isinstance(message, Status):
                 self.receive(sender, incarnation, message, 0)
         self.router.advance(0)
-        self._save_routes()
+        self.save_routes()
         for name, session in self.forwarder.holdings.sessions.items():
             neighbour = neighbours.by_name.get(name)
             if not neighbour:

@@ -45,3 +45,10 @@ class NodeSettings(Struct, frozen=True, kw_only=True):
     rest_s: float = 0.0
     batch_bytes: int = 32_000_000
     timing: Timing = Timing()
+    # For what a source asks of distant nodes, where that differs.
+    planning: Timing | None = None
+    # On a wall clock the grid moves on by this many steps at a time. With `repeats`, so does every link in the network.
+    period_steps: int = 0
+    repeats: bool = False
+    # Neighbours that run another implementation, and so take no part in routing.
+    foreign: frozenset[str] = frozenset()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+from msgspec import structs
 
 from pdtn_agent.forwarding.bundles import Copy, slot_of
 from pdtn_agent.routing.generation import Routes
@@ -56,15 +57,16 @@ def transfer_of(copy: Copy) -> Transfer:
 
 def packed_routes(routes: Routes) -> bytes:
     advert = None if routes.advert is None else routes.advert.astype("<f8").tobytes()
-    return msgspec.msgpack.encode((routes.generation, routes.frame, routes.table, advert, routes.since_s))
+    fields = routes.generation, routes.frame, routes.table, advert, routes.since_s, routes.is_converged
+    return msgspec.msgpack.encode(fields)
 
 
 def unpacked_routes(packed: bytes) -> Routes:
-    generation, frame, table, raw, since_s = msgspec.msgpack.decode(
-        packed, type=tuple[int, Frame, Table, bytes | None, float]
+    generation, frame, table, raw, since_s, is_converged = msgspec.msgpack.decode(
+        packed, type=tuple[int, Frame, Table, bytes | None, float, bool]
     )
     advert = None if raw is None else np.frombuffer(raw, "<f8").reshape(frame.grid.steps, -1)
-    return Routes(generation, frame, table, advert, since_s)
+    return Routes(generation, frame, table, advert, since_s, is_converged)
 
 
 class Store:
@@ -120,6 +122,25 @@ class Store:
         with self.transaction() as db:
             for table in ("copies", "payloads", "transfers", "delivered", "inbox"):
                 db.execute(f"DELETE FROM {table}")
+
+    def forget_before(self, time_s: float) -> None:
+        """Forget the transfers and deliveries of bundles that had expired by then."""
+        with self.transaction() as db:
+            for table in ("transfers", "delivered"):
+                db.execute(f"DELETE FROM {table} WHERE expires_s < ?", (time_s,))
+
+    def shift_times(self, by_s: float) -> None:
+        """Keep every bundle's age across a jump of the clock. Call it within a transaction."""
+        for copy in self.copies():
+            bundle = copy.bundle
+            expires_s = None if bundle.expires_s is None else bundle.expires_s + by_s
+            bundle = structs.replace(bundle, created_s=bundle.created_s + by_s, expires_s=expires_s)
+            shifted = structs.replace(copy, bundle=bundle, arrived_s=copy.arrived_s + by_s)
+            self.db.execute(
+                "UPDATE copies SET copy = ? WHERE slot = ?", (msgspec.msgpack.encode(shifted), slot_of(copy))
+            )
+        for table in ("transfers", "delivered"):
+            self.db.execute(f"UPDATE {table} SET expires_s = expires_s + ?", (by_s,))
 
     def copies(self) -> list[Copy]:
         return [msgspec.msgpack.decode(row[0], type=Copy) for row in self.db.execute("SELECT copy FROM copies")]

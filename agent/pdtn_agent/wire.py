@@ -27,7 +27,14 @@ class Part(Struct, tag="part"):
     data: bytes
 
 
-Body = RoutingMessage | Letter | Call | Return | Rewrite
+class Invitation(Struct, tag="invitation"):
+    """From the emulator to an agent started elsewhere: the run to join, with its node's settings as JSON."""
+
+    run: Annotated[str, Meta(pattern=r"\A[0-9a-z]{1,64}\Z")]
+    settings: bytes
+
+
+Body = RoutingMessage | Letter | Call | Return | Rewrite | Invitation
 
 
 class Envelope(Struct, gc=False):

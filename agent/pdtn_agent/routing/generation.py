@@ -1,10 +1,11 @@
 """One generation of one instance, as a single node takes part in it, and the routes it leaves behind."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pdtn_agent.routing.messages import Advert, Rows, State
 from pdtn_core import orders
 from pdtn_core.arrays import Floats
+from pdtn_core.grid import Grid
 from pdtn_core.instance import Frame, Instance
 from pdtn_core.route import Route
 from pdtn_core.tables import Table
@@ -19,6 +20,14 @@ class Routes:
     table: Table
     advert: Floats | None
     since_s: float
+    is_converged: bool = False
+
+    def moved_to(self, grid: Grid) -> "Routes":
+        """The same routes some whole periods away, which holds where every link repeats."""
+        if grid == self.frame.grid:
+            return self
+        frame, table = replace(self.frame, grid=grid), replace(self.table, grid=grid)
+        return replace(self, frame=frame, table=table, since_s=max(self.since_s, grid.start_s))
 
 
 @dataclass(eq=False)

@@ -90,6 +90,13 @@ class Neighbours:
         if neighbour.retry is None:
             neighbour.retry = Retry(self._timing, now)
 
+    def hurry(self, name: str, now: float) -> None:
+        """A way to this neighbour has just opened, so whatever it lacks is due at once."""
+        neighbour = self.by_name[name]
+        if neighbour.acked < self.sequence:
+            neighbour.retry = Retry(self._timing, now)
+            neighbour.retry.due = now
+
     def advance(self, now: float, also_lost: bool) -> None:
         """Start the next sequence number, which every neighbour must acknowledge."""
         self.sequence += 1

@@ -20,7 +20,8 @@ _SERIALS_PER_INCARNATION = 2**28
 @dataclass
 class _Job:
     bundle_id: str
-    request: Request
+    send_steps: tuple[int, ...]
+    last_step: int
     needed_until_s: float
     steps: Search
     instance: Instance
@@ -38,11 +39,23 @@ class Planner:
         self._jobs: deque[_Job] = deque()
         self._probe: Probe | None = None
         self._needed_until_s: dict[str, float] = {}
-        self._schemes: dict[tuple[Instance, int, int, int], Scheme] = {}
+        self._schemes: dict[tuple[Instance, int, tuple[int, ...], int], Scheme] = {}
 
     def plan(self, bundle_id: str, request: Request, needed_until_s: float) -> None:
-        steps = search(request, self._router.grid)
-        self._jobs.append(_Job(bundle_id, request, needed_until_s, steps, next(steps)))
+        grid = self._router.grid
+        send_steps, last_step = (grid.step_holding(request.sent_s),), grid.deadline_step(request.expires_s)
+        steps = search(request, grid)
+        self._jobs.append(_Job(bundle_id, send_steps, last_step, needed_until_s, steps, next(steps)))
+
+    def prepare(self, name: str, steps: Search, send_steps: tuple[int, ...]) -> None:
+        """Run a search for no one bundle. Its instances are held until another search takes its name."""
+        # The generations that earlier answers came from may be long gone.
+        self._schemes = {}
+        self._jobs.append(_Job(name, send_steps, self._router.grid.steps - 1, math.inf, steps, next(steps)))
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._jobs)
 
     def forget_before(self, time_s: float) -> None:
         """Drop the plans that no bundle needs any longer, and let go of their instances."""
@@ -75,15 +88,14 @@ class Planner:
             return False
         generation, scheme = self.holds.granted[job.instance], None
         if generation is not None:
-            grid, request = self._router.grid, job.request
-            send_step, last_step = grid.step_holding(request.sent_s), grid.deadline_step(request.expires_s)
-            key = job.instance, generation, send_step, last_step
+            key = job.instance, generation, job.send_steps, job.last_step
             scheme = self._schemes.get(key)
             if scheme is None:
                 if self._probe is None:
                     self._probe_number += 1
-                    template = Pass(self._probe_number, 0, job.instance, generation, last_step, ())
-                    self._probe = Probe(self._router.name, template, send_step, grid.steps, self._timing, now)
+                    template = Pass(self._probe_number, 0, job.instance, generation, job.last_step, ())
+                    horizon = self._router.grid.steps
+                    self._probe = Probe(self._router.name, template, job.send_steps, horizon, self._timing, now)
                 if not self._probe.is_over:
                     return False
                 scheme, self._probe = self._probe.scheme, None

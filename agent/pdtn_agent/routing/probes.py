@@ -4,6 +4,7 @@ The distributions go from each node straight to its next hops. The source only c
 each, and hears the totals. Every step can be repeated, so loss costs a resend and nothing more.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +14,7 @@ from pdtn_agent.routing.retry import Retry
 from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import Timing
 from pdtn_core.channel import Mass
-from pdtn_core.reach import FAINT, MOST_WAVES, Scheme, pass_on, sent_at
+from pdtn_core.reach import FAINT, MOST_WAVES, Scheme, pass_on
 
 _MOST_REMEMBERED_PROBES = 1024
 
@@ -62,7 +63,10 @@ class Relay:
 class Probe:
     """The source's side of one probe. Once `is_over`, `scheme` is the answer, or None if none came."""
 
-    def __init__(self, source: str, template: Pass, send_step: int, horizon: int, timing: Timing, now: float) -> None:
+    def __init__(
+        self, source: str, template: Pass, send_steps: Sequence[int], horizon: int, timing: Timing, now: float
+    ) -> None:
+        """The bundle is sent on any of `send_steps`, each as likely as the others."""
         self.is_over = False
         self.scheme: Scheme | None = None
         self.retry = Retry(timing, now)
@@ -75,7 +79,10 @@ class Probe:
         self._answers: dict[str, dict[str, float]] = {}
         self._delivering: list[tuple[int, str]] = []
         self._outbox: list[Outgoing] = [
-            (source, Flow(source, template.probe, 0, Spread.of(sent_at([send_step])))),
+            (
+                source,
+                Flow(source, template.probe, 0, Spread(tuple(send_steps), (1 / len(send_steps),) * len(send_steps))),
+            ),
             self._call(1, source),
         ]
 

@@ -34,9 +34,11 @@ class Router:
         self.time_s = -math.inf
         self.generations: dict[Instance, Generation] = {}
         self.converged: dict[Instance, Routes] = {}
+        # What an unfinished generation had found. Only a device keeps these, where finishing may take days.
+        self.interim: dict[Instance, Routes] = {}
         # Rises whenever `routes` may answer differently.
         self.version = 0
-        peers = {link.peer_of(self.name) for link in settings.links}
+        peers = {link.peer_of(self.name) for link in settings.links} - settings.foreign
         self.neighbours = Neighbours(self.name, incarnation, peers, settings.timing)
         self._settings = settings
         self._links: Sequence[Link] = settings.links
@@ -46,11 +48,47 @@ class Router:
         self._changed: dict[Instance, Generation] = {}
         self._must_advance = self._is_pinging = True
 
+    @property
+    def steps_in_use(self) -> int:
+        """Bundles are sent on these first steps of the grid, before it moves on."""
+        return self._settings.period_steps or self.grid.steps
+
     def routes(self, instance: Instance) -> Routes | None:
         """The last converged routes or, before there are any, the current ones."""
-        if instance in self.converged:
-            return self.converged[instance]
-        return self.generations[instance].current_routes() if instance in self.generations else None
+        routes = self.converged.get(instance) or self.interim.get(instance)
+        if routes is None and instance in self.generations:
+            routes = self.generations[instance].current_routes()
+        return routes.moved_to(self.grid) if routes and self._settings.repeats else routes
+
+    def keep_interim(self) -> None:
+        """Let current routes outlast their generation, until one converges."""
+        for instance, generation in self.generations.items():
+            routes = None if instance in self.converged else generation.current_routes()
+            if routes and routes.table.intervals and routes is not self.interim.get(instance):
+                self.interim[instance] = routes
+                self.version += 1
+
+    def roll(self, time_s: float) -> None:
+        """Move the grid on to the period that holds `time_s` and, as a destination, start on its routes."""
+        first, period = self._settings.grid, self._settings.period_steps
+        has_begun, self.time_s = self.time_s < first.start_s <= time_s, time_s
+        grid = replace(first, skipped=max(0, first.step_holding(time_s)) // period * period if period else 0)
+        if has_begun:
+            self.rebind()
+        if grid == self.grid:
+            return
+        self.grid = grid
+        self.version += 1
+        for instance, generation in list(self.generations.items()):
+            # Where all repeats, one that is still converging serves any period, and might never finish otherwise.
+            if instance.destination == self.name and not (self._settings.repeats and generation.state == "open"):
+                self.open(instance)
+
+    def rebind(self) -> None:
+        """Bind waiting bundles afresh from now, because the times at which they came no longer say anything."""
+        for kept in (self.converged, self.interim):
+            kept |= {instance: replace(routes, since_s=self.time_s) for instance, routes in kept.items()}
+        self.version += 1
 
     def outlook(self, grid: Grid) -> Outlook:
         if grid not in self._outlooks:
@@ -69,6 +107,7 @@ class Router:
         generation = self.generations.pop(instance, None)
         if generation:
             self.converged.pop(instance, None)
+            self.interim.pop(instance, None)
             self.version += 1
             self._released[instance] = generation
             if len(self._released) > _MOST_REMEMBERED_RELEASES:
@@ -82,7 +121,8 @@ class Router:
         if generation and generation.number == number and generation.state == "open":
             routes = generation.current_routes()
             assert routes
-            self.converged[instance] = replace(routes, since_s=self.time_s)
+            self.converged[instance] = replace(routes, since_s=self.time_s, is_converged=True)
+            self.interim.pop(instance, None)
             self.version += 1
             generation.route = None
             self._set_state(generation, "converged")
