@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from pdtn_emulator.readers.contact_file import ReadOptions
-from pdtn_emulator.readers.headerless import RESOLUTION_S, is_on_tij_grid, seconds_of
+from pdtn_emulator.readers.headerless import RESOLUTION_S, TIJ_COLUMNS, is_on_tij_grid, seconds_of
 from pdtn_emulator.readers.layout import Layout, data_rows, guessed, header_layout
 from pdtn_emulator.readers.remarks import MARK
 from pdtn_emulator.readers.table import Table, header_key
@@ -55,7 +55,7 @@ def _table_formats(table: Table, options: ReadOptions) -> list[str]:
     if layout := header_layout(table, options):
         return _by_header(table, layout)
     guesses = guessed(table)
-    if len(guesses) != 1 or guesses[0].columns != {"start": 0, "a": 1, "b": 2}:
+    if len(guesses) != 1 or guesses[0].columns != TIJ_COLUMNS:
         return ["csv"]
     return ["tij"] if guesses[0].is_tij else ["tij", "csv"]
 

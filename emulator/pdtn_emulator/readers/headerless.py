@@ -10,6 +10,7 @@ from pdtn_emulator.readers.table import is_time_like
 from pdtn_emulator.values import is_date, parse_time
 
 RESOLUTION_S = 20.0
+TIJ_COLUMNS = {"start": 0, "a": 1, "b": 2}
 # Real tables have a few bad rows.
 _NEARLY_ALL = 0.9
 _ROWS_FOR_STATISTICS = 20
@@ -60,7 +61,7 @@ def guesses(rows: Sequence[list[str]]) -> list[Guess]:
     found = [each for each in found if not any(is_date(columns[each.columns[end]][0]) for end in "ab")]
     # Two columns of nodes look alike.
     found = [each for each in found if is_numeric[each.columns["a"]] == is_numeric[each.columns["b"]]] or found
-    if width == 3 and (tij := [each for each in found if each.is_tij]):
+    if all(len(each.columns) == 3 for each in found) and (tij := [each for each in found if each.is_tij]):
         return tij
     if len(found) > 1 and len(rows) >= _ROWS_FOR_STATISTICS:
         # Nodes recur, in both of their columns, and times hardly do.

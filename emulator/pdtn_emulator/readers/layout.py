@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.readers.contact_file import ReadOptions
-from pdtn_emulator.readers.headerless import Guess, guesses, is_row_index
+from pdtn_emulator.readers.headerless import TIJ_COLUMNS, Guess, guesses, is_row_index
 from pdtn_emulator.readers.table import Column, Row, Table, header_key, is_time_like, split_unit
 from pdtn_emulator.values import nearest
 
@@ -126,7 +126,7 @@ def tij_layout(table: Table, options: ReadOptions) -> Layout:
     if layout and layout.columns.keys() >= {"a", "b", "start"}:
         layout.columns = {role: layout.columns[role] for role in ("a", "b", "start")}
         return layout
-    return _without_header(table, {"start": 0, "a": 1, "b": 2} | _numbered(options))
+    return _without_header(table, TIJ_COLUMNS | _numbered(options))
 
 
 def csv_layout(table: Table, options: ReadOptions) -> Layout:
@@ -159,6 +159,7 @@ def _guessed_layout(table: Table) -> Layout:
         raise table.error(line, f"the titles {', '.join(leading[-1][1])} are not known; {NAME_THEM}")
     if len(options) != 1 or options[0].is_doubtful:
         choices = " or ".join(f"--columns {each}" for each in options)
+        choices += " or --format tij" * any(each.columns == TIJ_COLUMNS for each in options)
         advice = f"choose {choices} (`columns:` in a scenario), or other numbers" if options else NAME_THEM
         raise table.error(line + 1, f"without a header the columns can be read in several ways; {advice}")
     layout = _without_header(table, options[0].columns)

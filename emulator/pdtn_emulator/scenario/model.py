@@ -199,6 +199,12 @@ class NodeSection(Section):
     """For devices: host:port."""
     eid: str | None = None
     """For devices: dtn://name/ or ipn:N.0."""
+    beacons: bool | None = None
+    """For devices: find neighbours by UDP beacons."""
+    foreign: bool | None = None
+    """For devices: it runs another BPv7 implementation, not pdtn."""
+    tls: bool | None = None
+    """For devices: false lets a foreign node in without TLS."""
 
 
 class OneWayCut(Section):

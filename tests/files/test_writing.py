@@ -1,0 +1,94 @@
+"""`pdtn contacts`: what it says, and that a written file reads back."""
+
+import math
+from pathlib import Path
+
+import pytest
+
+import pdtn
+from pdtn_emulator.readers import read_contacts
+from pdtn_emulator.readers.contact_file import ReadOptions, Span, joined
+from pdtn_emulator.writers import write_contacts
+from pdtn_emulator.writers.export import Export
+from support.command import pdtn_command, pdtn_json
+from support.files import saved
+
+NAMES = ["no", "010", "10", "Liège/2", "=1+1", "'=x", "#x", 'a "b', "x, y; z", "a", "start"]
+
+
+def spans_of(path):
+    return read_contacts(Path(path), None, ReadOptions()).spans
+
+
+def written_and_read(spans, format):
+    export = Export(spans)
+    write_contacts(Path("copy"), format, export, overwrites=True)
+    return spans_of("copy"), export.notes
+
+
+def directed(spans):
+    both = [each for s in spans for each in ([s, s._replace(a=s.b, b=s.a)] if s.two_way else [s])]
+    return joined(span._replace(two_way=False, is_foreseen=True) for span in both)
+
+
+@pytest.mark.parametrize("format", ["csv", "one", "ion"])
+@pytest.mark.parametrize("origin", [0, -20, 1709285400])
+def test_odd_names_dates_and_endless_contacts_survive(format, origin):
+    spans = [Span(origin + at, origin + at + 5, name, "~") for at, name in enumerate(NAMES)]
+    spans.append(Span(origin + 50, math.inf, "a", "no"))
+    assert directed(written_and_read(spans, format)[0]) == directed(spans)
+
+
+@pytest.mark.parametrize("format", ["csv", "one"])
+def test_fractions_and_instants_survive(format):
+    spans = [Span(1.234, 10.000001, "1", "2"), Span(10.000001, 10.000001, "1", "2")]
+    assert written_and_read(spans, format) == (spans, [])
+
+
+def test_ion_says_what_it_rounds():
+    spans, notes = written_and_read([Span(0.6, 1.2, "1", "2", False, 0.5, 1.4, 0.2)], "ion")
+    assert spans == [Span(1, 2, "1", "2", False, 0.5, 1, 1)]
+    assert len(notes) == 2
+
+
+def test_public_data_keeps_all_that_each_format_can_hold(shared):
+    for path in [*(shared / "data/plans").iterdir(), shared / "data/traces/workplace_InVS_tij.dat.zip"]:
+        spans = spans_of(path)
+        assert written_and_read(spans, "csv") == (spans, [])
+        whole = [span._replace(delay_s=round(span.delay_s)) for span in spans]
+        assert directed(written_and_read(spans, "ion")[0]) == directed(whole)
+        bare = [Span(*span[:4]) for span in spans]
+        assert directed(written_and_read(spans, "one")[0]) == directed(bare)
+
+
+@pytest.mark.parametrize("format", ["csv", "one", "ion"])
+def test_a_trials_contacts_replay_to_the_same_arrivals(format):
+    scenario = {"step": "1h", "duration": "1d", "routing": {"policy": "epidemic"}}
+    traffic = {"pattern": "random", "count": 20}
+    topology = {"kind": "ring", "nodes": 6, "profile": 0.2}
+    first = pdtn.run(scenario | {"topology": topology, "traffic": traffic}, launcher="sim", trials=2, out="run")
+    pdtn.contacts("run", trial=1, out="copy", to=format)
+    again = pdtn.run(scenario | {"replay": "copy", "traffic": "copy" if format == "one" else traffic}, launcher="sim")
+    arrivals = [[each.arrived_at for each in first.bundles if each.trial == trial] for trial in (0, 1)]
+    assert [each.arrived_at for each in again.bundles] == arrivals[1] != arrivals[0]
+
+
+def test_the_command_says_what_was_read_and_skipped():
+    saved("wer;wen;ab;bis\nx;y;1500;2500\nx;x;0;1\n")
+    arguments = "contacts", "file.txt", "--columns", "a=wer,b=wen,start=ab,end=4", "--time-unit", "ms"
+    expected = {"format": "csv", "nodes": 2, "contacts": 1, "start": 1.5, "end": 2.5, "skipped": 1}
+    assert pdtn_json(*arguments).items() >= expected.items()
+    said = pdtn_command(*arguments, "--out", "copy.csv").stdout
+    assert "Skipped 1: a node in contact with itself (line 3)" in said
+    assert Path("copy.csv").read_text() == "a,b,start,end\nx,y,1.5,2.5\n"
+
+
+def test_no_file_is_replaced_unasked():
+    source, other = saved("x y 1 2\n", "in.csv"), saved("mine", "other.csv")
+    with pytest.raises(pdtn.InputError, match="--force"):
+        pdtn.contacts(source, out=other)
+    with pytest.raises(pdtn.InputError, match="the file that is read"):
+        pdtn.contacts(source, out=source, force=True)
+    assert (source.read_text(), other.read_text()) == ("x y 1 2\n", "mine")
+    pdtn.contacts(source, out=other, force=True)
+    assert spans_of(other) == spans_of(source)
