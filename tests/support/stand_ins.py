@@ -4,6 +4,7 @@ They are unpacked from Debian's packages, and stay in the engine for the next ti
 """
 
 import hashlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,13 +13,16 @@ from pathlib import Path
 
 from support.command import ROOT
 
+_VARIABLES = ("PDTN_PYTHON_IMAGE", "PDTN_BROKER_IMAGE")
 _SUITE, _PYTHON = "bookworm", "3.11"
 _PACKAGES = "python3,python3-pip,mosquitto,busybox"
 _REQUIREMENTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
 
 
 def stand_in_images():
-    """The environment variables that name them."""
+    """The environment variables that name them. Where both are already set, those images are used instead."""
+    if all(map(os.environ.get, _VARIABLES)):
+        return {variable: os.environ[variable] for variable in _VARIABLES}
     recipe = hashlib.sha256(Path(__file__).read_bytes() + repr(_REQUIREMENTS).encode()).hexdigest()[:12]
     python, broker = f"pdtn-test-python:{recipe}", f"pdtn-test-mosquitto:{recipe}"
     if subprocess.run(["docker", "image", "inspect", python, broker], capture_output=True).returncode:
@@ -26,7 +30,7 @@ def stand_in_images():
             root = _unpacked_debian(Path(folder))
             _import_python(root, python)
             _import_broker(root, broker)
-    return {"PDTN_PYTHON_IMAGE": python, "PDTN_BROKER_IMAGE": broker}
+    return dict(zip(_VARIABLES, (python, broker), strict=True))
 
 
 def _run(*command):
@@ -63,6 +67,7 @@ def _import_broker(root, name):
 def _import(root, name, changes, left_out):
     excluded = [f"--exclude={each}" for each in ("./usr/share/doc", "./usr/share/locale", "./usr/share/man", *left_out)]
     changes = [f"--change={each}" for each in ("ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", *changes)]
-    with subprocess.Popen(["tar", "--create", *excluded, "--directory", root, "."], stdout=subprocess.PIPE) as tar:
+    packing = ["tar", "--create", "--owner=0", "--group=0", *excluded, "--directory", root, "."]
+    with subprocess.Popen(packing, stdout=subprocess.PIPE) as tar:
         subprocess.run(["docker", "import", *changes, "-", name], stdin=tar.stdout, check=True, capture_output=True)
     assert tar.returncode == 0

@@ -41,6 +41,8 @@ class Site:
             "name": self.name(part),
             "labels": self.labels(part),
             "user": USER,
+            # As process 1, an agent ignores a signal that comes before it has set its handler.
+            "init": False,
             "cap_drop": ["ALL"],
             "security_opt": ["no-new-privileges"],
             "dns": NO_OUTER_DNS,

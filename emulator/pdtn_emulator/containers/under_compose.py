@@ -46,7 +46,8 @@ class Mailboxes(PartSupervisor):
         self._started: set[str] = set()
 
     def close(self) -> None:
-        for part in self.cast.parts:
+        # The broker goes last, or every agent would complain of losing it.
+        for part in reversed(self.cast.parts):
             if part.key in self._started:
                 self._kill(part)
             for name in part.files:
