@@ -1,6 +1,7 @@
 """Starting a scenario's nodes with the chosen launcher, and ending them whatever happens."""
 
 import logging
+import math
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence, Set
@@ -40,6 +41,10 @@ class Launch:
             raise InputError(f"unknown launcher {self.launcher!r}; choose from {', '.join(LAUNCHERS)}")
         if self.workers is not None and self.workers < 1:
             raise InputError("there must be at least one worker")
+        if self.external and self.launcher == "sim":
+            raise InputError("--external needs a broker; drop --launcher sim")
+        if self.pace is not None and not 0 < self.pace < math.inf:
+            raise InputError("--pace must be a number above 0")
         self._check_container_options()
 
     def _check_container_options(self) -> None:
@@ -121,7 +126,9 @@ def _as_processes(
     from pdtn_emulator.fleet.brokers import LOCAL_BROKERS, parse_broker_url
     from pdtn_emulator.fleet.processes import Processes
     from pdtn_emulator.fleet.remote import RemoteFleet, remote_timing
+    from pdtn_emulator.hybrid import external_nodes, inviting
 
+    external, invited = external_nodes(scenario, launch.external), []
     is_ours = launch.broker in LOCAL_BROKERS
     if not is_ours and any(event.kind == "restart_broker" for event in scenario.events):
         raise InputError("restart_broker needs a broker that pdtn starts itself")
@@ -133,7 +140,8 @@ def _as_processes(
     fleet.connect(_OWN_BROKER_START_S if is_ours else 0)
     timing = remote_timing(len(scenario.nodes), scenario.weather, bool(scenario.events))
     stores = str(processes.scratch) if mortal_nodes(scenario) else None
-    for key, nodes in host_groups(scenario, scenario.node_settings(timing, destinations), launch.workers).items():
+    groups = host_groups(scenario, scenario.node_settings(timing, destinations), launch.workers, apart=external)
+    for key, nodes in groups.items():
         settings = HostSettings(
             run=run,
             broker=broker,
@@ -142,6 +150,10 @@ def _as_processes(
             weather=scenario.weather,
             seed=scenario.file.seed,
         )
-        processes.start_host(key, settings)
-    fleet.roll_call()
+        if nodes[0].name in external:
+            invited.append(settings)
+        else:
+            processes.start_host(key, settings)
+    with inviting(invited):
+        fleet.roll_call()
     return fleet

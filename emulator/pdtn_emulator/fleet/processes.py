@@ -106,6 +106,8 @@ class Processes:
         self._order(self._orders[BROKER])
 
     def log_of(self, node: str | None) -> str:
+        if node and node not in self._hosts:
+            return "the output of its own agent"
         key = self._hosts[node] if node else BROKER if BROKER in self._orders else "_emulator"
         return str(self._logs / f"{key}.log")
 
