@@ -60,6 +60,7 @@ class Connection:
         self.is_up = asyncio.Event()
         self.last_error: str | None = None
         self.rejected = 0
+        self.on_connect: Callable[[], None] = lambda: None
         self._address = address
         self._filters = filters
         self._on_message = on_message
@@ -117,6 +118,7 @@ class Connection:
             self.last_error = None
             self.is_up.set()
             _log.info("connected to the broker at %r", self._address)
+            self.on_connect()
             tasks.create_task(self._publish(client))
             async for message in client.messages:
                 self._take(message.topic.value, message.payload)

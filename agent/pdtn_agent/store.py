@@ -173,8 +173,12 @@ class Store:
         return bytes(row[0]) if row else None
 
     def set_fact(self, name: str, value: bytes) -> None:
-        with self.transaction() as db:
-            db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
+        with self.transaction():
+            self.write_fact(name, value)
+
+    def write_fact(self, name: str, value: bytes) -> None:
+        """Call it within a transaction."""
+        self.db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
     def next_incarnation(self, at_least: int = 1) -> int:
         incarnation = max(int(self.fact("incarnation") or 0) + 1, at_least)

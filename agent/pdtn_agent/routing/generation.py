@@ -66,6 +66,9 @@ class Generation:
         if not self.is_engaged:
             self.is_engaged, self.parent = True, self.cause
 
+    def rebind(self, time_s: float) -> None:
+        self.changed_s, self._routes = time_s, None
+
     def advert(self, whole: bool) -> Advert:
         rows = None
         if self.state == "open" and self.route and self.route.advert is not None and (whole or self.unsent_rows):

@@ -22,8 +22,6 @@ from pdtn_core.reach import Scheme
 _MOST_RUNGS = 4
 _RETRY_S = 120.0
 
-Flows = dict[tuple[str, str], float]
-
 
 class Ladder(Struct, frozen=True):
     send_steps: frozenset[int]
@@ -55,8 +53,8 @@ class Ladders:
         self._prepared_for: dict[Instance, int] = {}
         self._retry_at: dict[Instance, float] = {}
 
-    def prepare(self, bases: Iterable[Instance], now: float) -> None:
-        """Start on the first destination whose ladders are older than its routes. It needs a backhaul."""
+    def prepare(self, bases: Iterable[Instance], now: float) -> bool:
+        """Start on the first destination whose ladders are older than its routes, if any. It needs a backhaul."""
         router = self._router
         for base in () if self._planner.is_busy or len(router.neighbours.by_name) < 2 else bases:
             routes, generation = router.routes(base), router.generations.get(base)
@@ -73,7 +71,8 @@ class Ladders:
                 if steps:
                     climb = self._climb(base, hop, frozenset(steps), now)
                     self._planner.prepare(f"{base.destination}\n{hop}", climb, tuple(steps))
-            return
+            return True
+        return False
 
     def _climb(self, base: Instance, hop: str, send_steps: frozenset[int], now: float) -> Search:
         grid = self._router.grid

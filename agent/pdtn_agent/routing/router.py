@@ -88,6 +88,8 @@ class Router:
         """Bind waiting bundles afresh from now, because the times at which they came no longer say anything."""
         for kept in (self.converged, self.interim):
             kept |= {instance: replace(routes, since_s=self.time_s) for instance, routes in kept.items()}
+        for generation in self.generations.values():
+            generation.rebind(self.time_s)
         self.version += 1
 
     def outlook(self, grid: Grid) -> Outlook:

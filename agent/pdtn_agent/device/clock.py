@@ -1,0 +1,44 @@
+"""The wall clock, made steady. It follows the system's only in jumps that its owner has agreed to."""
+
+import time
+
+from pdtn_agent.store import Store
+
+_LEAST_JUMP_S = 1.0
+_FACT = "clock"
+
+
+def _uptime_s() -> float:
+    """Unlike the monotonic clock, this one also runs while the device sleeps."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+class Clock:
+    """It starts no earlier than it last stood, so a device that boots into 1970 sees that as a jump too."""
+
+    def __init__(self, store: Store) -> None:
+        self.jumps = 0
+        self.last_jump_s: float | None = None
+        self._store = store
+        self._offset_s = max(time.time(), float(store.fact(_FACT) or 0)) - _uptime_s()
+
+    def now_s(self) -> float:
+        return _uptime_s() + self._offset_s
+
+    def jump_s(self) -> float:
+        """How far the system's clock has jumped away from this one, or 0."""
+        before_s, system_s, after_s = self.now_s(), time.time(), self.now_s()
+        gap_s = system_s - min(max(system_s, before_s), after_s)
+        return gap_s if abs(gap_s) > _LEAST_JUMP_S else 0.0
+
+    def save(self) -> None:
+        with self._store.transaction():
+            self.write(self.now_s())
+
+    def write(self, time_s: float) -> None:
+        """Call it within a transaction."""
+        self._store.write_fact(_FACT, b"%f" % time_s)
+
+    def follow(self, jump_s: float) -> None:
+        self._offset_s += jump_s
+        self.jumps, self.last_jump_s = self.jumps + 1, jump_s

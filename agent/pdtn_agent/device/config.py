@@ -1,0 +1,154 @@
+"""A device's folder: `agent.yaml`, which people edit, and the files beside it."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+from urllib.parse import urlsplit
+
+import msgspec
+import yaml
+from msgspec import Meta, Struct, structs
+
+from pdtn_agent.bp import eids
+from pdtn_agent.mqtt import BrokerAddress
+from pdtn_core.errors import InputError
+from pdtn_core.units import parse_duration, parse_size
+
+FORMAT = 1
+CONFIG_FILE, NODE_FILE = "agent.yaml", "node.json"
+AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE = "authority.crt", "node.crt", "node.key"
+#: Below the home folder, where the systemd unit and every command look first.
+USUAL_FOLDER = "pdtn-node"
+TCPCL_PORT = 4556
+# With its blocks, a fragment of this size fits the 64,000 bytes that dtn7-rs takes.
+FRAGMENT_BYTES, LEAST_FRAGMENT_BYTES = 60_000, 256
+
+
+class Seconds(float):
+    pass
+
+
+class Bytes(int):
+    pass
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: str) -> Address:
+    try:
+        parts = urlsplit(f"//{text}")
+        if parts.hostname and parts.netloc == text and "@" not in text and " " not in text and parts.port != 0:
+            parts.hostname.encode("idna")
+            return Address(parts.hostname, parts.port or TCPCL_PORT)
+    except ValueError:
+        pass
+    raise InputError(f"{text!r} is not an address; write it like 192.0.2.7:4556, [2001:db8::7]:4556 or pi.local")
+
+
+class Member(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A node of the network. Bundles for a foreign one that is not our neighbour go `via` one of its own."""
+
+    eid: str
+    address: str | None = None
+    foreign: bool = False
+    tls: bool = True
+    via: str | None = None
+
+
+class Broker(BrokerAddress, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Config(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """docs/devices.md describes the keys. Once loaded, the paths in it are absolute."""
+
+    format: int = FORMAT
+    name: str
+    network: Annotated[str, Meta(pattern=r"\A[0-9a-z]{1,64}\Z")]
+    nodes: dict[str, Member]
+    listen: str | None = None
+    beacons: bool = False
+    broker: Broker | None = None
+    guarantees_to: tuple[str, ...] = ()
+    state: str = "state"
+    lifetime: Seconds = Seconds(30 * 86400)
+    fragment: Bytes = Bytes(FRAGMENT_BYTES)
+    largest_bundle: Bytes = Bytes(16_000_000)
+    probe: Seconds = Seconds(2)
+    keepalive: Seconds = Seconds(5)
+    patience: Seconds = Seconds(7 * 86400)
+
+
+def check_members(nodes: dict[str, Member]) -> None:
+    owners: dict[str, str] = {}
+    for name, member in nodes.items():
+        if not eids.is_node_id(member.eid):
+            raise InputError(f"the eid {member.eid!r} of {name!r} is not a node ID, like dtn://name/ or ipn:7.0")
+        if owners.setdefault(member.eid, name) != name:
+            raise InputError(f"{owners[member.eid]!r} and {name!r} have the same eid, {member.eid}")
+        if not member.tls and not member.foreign:
+            raise InputError(f"{name!r} has tls: false, which only a node with foreign: true may have")
+        if member.via is not None and member.via not in nodes:
+            raise InputError(f"{name!r} is reached via {member.via!r}, which is no node")
+        if member.address is not None:
+            parse_address(member.address)
+
+
+def _check(config: Config) -> None:
+    for name in (config.name, *config.guarantees_to):
+        if name not in config.nodes:
+            raise InputError(f"{name!r} is not among the nodes")
+    check_members(config.nodes)
+    if config.listen is not None:
+        parse_address(config.listen)
+    elif config.beacons:
+        raise InputError("beacons announce the port in listen, which is not set")
+    if config.broker and not 0 < config.broker.port < 65536:
+        raise InputError("the broker's port must be from 1 to 65535")
+    for key, least, most, unit in (
+        ("lifetime", 0.001, 1e12, "seconds"),
+        ("probe", 0.01, 86400, "seconds"),
+        ("keepalive", 1, 65535, "seconds"),
+        ("patience", 1, 1e12, "seconds"),
+        ("largest_bundle", 2_000_000, 500_000_000, "bytes"),
+        ("fragment", LEAST_FRAGMENT_BYTES, config.largest_bundle // 2, "bytes"),
+    ):
+        if not least <= getattr(config, key) <= most:
+            raise InputError(f"{key} must be from {least:,} to {most:,.0f} {unit}")
+
+
+def _with_unit(kind: type, text: Any) -> Any:
+    return kind((parse_duration if kind is Seconds else parse_size)(str(text)))
+
+
+def config_path(given: str | os.PathLike[str] | None) -> Path:
+    return Path(given or os.environ.get("PDTN_CONFIG") or Path.home() / USUAL_FOLDER / CONFIG_FILE).absolute()
+
+
+def load_config(path: Path) -> Config:
+    """No error quotes a line of the file, because it may hold a password."""
+    try:
+        # Every value stays text until its key is known, so that a node may be called `no` or `010`.
+        fields = yaml.load(path.read_bytes(), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        if isinstance(fields, dict) and fields.get("format", str(FORMAT)) != str(FORMAT):
+            raise InputError(f"its format is not {FORMAT}, so it needs another version of pdtn")
+        config = msgspec.convert(fields, Config, strict=False, dec_hook=_with_unit)
+        _check(config)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; give --config the {CONFIG_FILE} of a provisioned node") from None
+    except yaml.MarkedYAMLError as error:
+        line = f":{error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line}: {error.problem}") from None
+    except (yaml.YAMLError, msgspec.ValidationError, InputError, RecursionError) as error:
+        raise InputError(f"{path}: {str(error).replace('`$.', '`')}") from None
+    broker = config.broker
+    if broker:
+        files = {key: getattr(broker, key) for key in ("ca_file", "cert_file", "key_file")}
+        broker = structs.replace(broker, **{key: str(path.parent / name) for key, name in files.items() if name})
+    return structs.replace(config, broker=broker, state=str(path.parent / config.state))

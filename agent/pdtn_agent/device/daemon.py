@@ -1,0 +1,169 @@
+"""The device's shell around a `Node`: one loop that tells it the time and lets each part do what is due."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pdtn_agent.device import status
+from pdtn_agent.device.carrier import Carrier
+from pdtn_agent.device.clock import Clock
+from pdtn_agent.device.config import Config, parse_address
+from pdtn_agent.device.contact_log import ContactLog
+from pdtn_agent.device.desk import Desk
+from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.discovery import Discovery
+from pdtn_agent.device.gossip import Gossip
+from pdtn_agent.device.inbox import Inbox
+from pdtn_agent.device.neighbourhood import Neighbourhood
+from pdtn_agent.device.node_file import load_settings
+from pdtn_agent.device.outbox import Outbox
+from pdtn_agent.forwarding.records import Delivered, Received, Record, Removed
+from pdtn_agent.node import Node
+from pdtn_agent.store import Store, StoreFullError
+
+_log = logging.getLogger(__name__)
+_TICK_S, _SHORTEST_SLEEP_S = 1.0, 0.01
+_RETRY_EVERY_S, _TIDY_EVERY_S = 10.0, 300.0
+# A copy that lay on a device without power has aged less than its fellows, and may come this much later.
+_MEMORY_S = 30 * 86400.0
+_LARGEST_INCARNATION = 2**32
+
+
+class Daemon:
+    def __init__(self, folder: Path, config: Config, store: Store) -> None:
+        settings, state, directory = load_settings(folder, config), Path(config.state), Directory(config)
+        self._config, self._store = config, store
+        self._clock = clock = Clock(store)
+        # From the clock too, so that neighbours still listen to a node whose store was wiped.
+        incarnation = store.next_incarnation(at_least=min(int(time.time()), _LARGEST_INCARNATION))
+        self._node = node = Node(settings, store, incarnation, clock.now_s())
+        self._has_work = asyncio.Event()
+        self._outbox = Outbox(node, store, config, directory, clock)
+        self._inbox = Inbox(store, directory, self._outbox)
+        self._contact_log = ContactLog(state / "contacts.csv", node.name)
+        self._neighbourhood = Neighbourhood(folder, config, directory)
+        self._discovery = Discovery(directory, self._neighbourhood.call) if config.beacons else None
+        self._carrier = carrier = Carrier(
+            node, config.network, directory, clock, self._neighbourhood, self._outbox, self._contact_log
+        )
+        self._gossip = gossip = Gossip(node, store, config, carrier.links, self._has_work.set)
+        self._desk = desk = Desk(state, self._inbox, self._outbox)
+        carrier.wake = desk.wake = self._has_work.set
+        carrier.on_contact, carrier.on_routing, carrier.on_records = gossip.hurry, gossip.take, self._note
+        desk.status, desk.on_guarantee = self._status, gossip.prepare_for
+        self._counts = Counter[str](dict.fromkeys(("received", "expired", "dropped"), 0))
+        self._retry_at = self._tidy_at = -math.inf
+        self._disk_problem: str | None = None
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        config, node = self._config, self._node
+        _log.info("%r starts, holding %d bundles", node.name, len(node.forwarder.buffer.copies))
+        self._work()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._neighbourhood.run())
+                tasks.create_task(self._desk.run())
+                if self._gossip.connection:
+                    tasks.create_task(self._gossip.connection.run())
+                if self._discovery and config.listen:
+                    tasks.create_task(self._discovery.run(parse_address(config.listen).port, config.probe))
+                while True:
+                    await self._wait_for_work()
+                    self._work()
+        finally:
+            with contextlib.suppress(StoreFullError):
+                self._clock.save()
+            _log.info("%r has stopped, holding %d bundles", node.name, len(node.forwarder.buffer.copies))
+
+    async def _wait_for_work(self) -> None:
+        node = self._node
+        due_in_s = min(_TICK_S, node.deadline() - time.monotonic(), node.forwarder.wake_s() - self._clock.now_s())
+        timer = asyncio.get_running_loop().call_later(max(_SHORTEST_SLEEP_S, due_in_s), self._has_work.set)
+        await self._has_work.wait()
+        timer.cancel()
+        # What else has come in the meantime is served by the same update, and the same write to disk.
+        await asyncio.sleep(0)
+        self._has_work.clear()
+
+    def _work(self) -> None:
+        with self._bearing_a_full_disk():
+            if jump_s := self._clock.jump_s():
+                self._follow_clock(jump_s)
+        self._node.router.roll(self._clock.now_s())
+        self._gossip.work()
+        self._carrier.work()
+        with self._bearing_a_full_disk():
+            if self._inbox.sort(self._clock.now_s()):
+                self._desk.announce()
+                self._has_work.set()
+            self._gossip.save_ladders()
+            self._do_chores()
+
+    @contextlib.contextmanager
+    def _bearing_a_full_disk(self) -> Iterator[None]:
+        """What could not be written is tried again, and meanwhile the node refuses new bundles."""
+        try:
+            yield
+        except StoreFullError as error:
+            if str(error) != self._disk_problem:
+                _log.error("%s", error)
+            self._disk_problem = str(error)
+
+    def _follow_clock(self, jump_s: float) -> None:
+        """Bundles keep their age, so a jump neither expires them nor makes them wait."""
+        self._neighbourhood.end_all("the clock has jumped")
+        with self._store.transaction():
+            for part in (self._store, self._inbox, self._outbox.register):
+                part.shift_times(jump_s)
+            self._clock.write(self._clock.now_s() + jump_s)
+        self._clock.follow(jump_s)
+        self._node.router.roll(self._clock.now_s())
+        self._note(self._node.forwarder.holdings.records)
+        self._node.take_up_bundles()
+        _log.warning("the clock has jumped by %+.0f s", jump_s)
+
+    def _do_chores(self) -> None:
+        now, now_s = time.monotonic(), self._clock.now_s()
+        if now >= self._retry_at:
+            self._retry_at = now + _RETRY_EVERY_S
+            self._carrier.ask_again()
+            self._inbox.retry_receipts()
+            self._contact_log.write_long_ones(now_s)
+        if now >= self._tidy_at:
+            self._tidy_at = now + _TIDY_EVERY_S
+            self._clock.save()
+            for part in (self._store, self._inbox, self._outbox.register):
+                part.forget_before(now_s - _MEMORY_S)
+            self._disk_problem = None
+
+    def _note(self, records: list[Record]) -> None:
+        for record in records:
+            if isinstance(record, Delivered):
+                self._inbox.note_delivery(record.bundle)
+            elif isinstance(record, Received):
+                self._counts["received"] += len(record.bundles)
+            elif isinstance(record, Removed):
+                self._counts[record.reason] += len(record.bundles)
+                _log.info("%d bundles %s, the first %s", len(record.bundles), record.reason, record.bundles[0])
+
+    def _status(self) -> dict[str, Any]:
+        node, config, neighbourhood, now_s = self._node, self._config, self._neighbourhood, self._clock.now_s()
+        refused = self._carrier.refused + neighbourhood.refused_transfers
+        return {
+            "name": node.name,
+            "eid": config.nodes[node.name].eid,
+            "clock": status.clock_status(self._clock),
+            "broker": status.broker_status(config, self._gossip.connection),
+            "neighbours": status.neighbours_status(node, config, neighbourhood, now_s),
+            **status.routes_status(node, config, now_s),
+            "queue": status.queue_status(node),
+            "inbox": self._inbox.totals(),
+            "counts": {**self._counts, "refused": refused, "refused_peers": neighbourhood.refused_peers},
+        }

@@ -1,0 +1,71 @@
+"""What `pdtn status` shows of a node. docs/devices.md describes the fields."""
+
+import time
+from typing import Any
+
+from pdtn_agent.device.clock import Clock
+from pdtn_agent.device.config import Config
+from pdtn_agent.device.neighbourhood import Neighbourhood
+from pdtn_agent.mqtt import Connection
+from pdtn_agent.node import Node
+from pdtn_core.instance import Instance
+
+Json = dict[str, Any]
+
+
+def clock_status(clock: Clock) -> Json:
+    return {"time": round(clock.now_s(), 3), "jumps": clock.jumps, "last_jump": clock.last_jump_s}
+
+
+def broker_status(config: Config, connection: Connection | None) -> Json | None:
+    if connection is None:
+        return None
+    return {"address": repr(config.broker), "connected": connection.is_up.is_set(), "problem": connection.last_error}
+
+
+def neighbours_status(node: Node, config: Config, neighbourhood: Neighbourhood, now_s: float) -> Json:
+    linked, lost = {link.peer_of(node.name) for link in node.settings.links}, node.router.neighbours.lost()
+    neighbours = {}
+    for name, member in config.nodes.items():
+        session = neighbourhood.session_with(name)
+        if session or name in linked or name in neighbourhood.problems:
+            neighbours[name] = {
+                "address": member.address,
+                "in_contact": session is not None,
+                "since": round(now_s - (time.monotonic() - session.began_at), 3) if session else None,
+                "tls": session.is_secure if session else None,
+                "lost": name in lost,
+                "problem": None if session else neighbourhood.problems.get(name),
+            }
+    return neighbours
+
+
+def routes_status(node: Node, config: Config, now_s: float) -> Json:
+    tables, convergence, router = {}, {}, node.router
+    for name, member in config.nodes.items():
+        if node.order is None or name == node.name or member.foreign:
+            continue
+        instance = Instance(name, node.order)
+        routes, generation = router.routes(instance), router.generations.get(instance)
+        grid = routes.frame.grid if routes else router.grid
+        tables[name] = [
+            {"start": grid.time_of(first), "end": grid.time_of(end), "next_hops": next_hops}
+            for first, end, next_hops in (routes.table.intervals if routes else ())
+            if grid.time_of(end) > now_s
+        ]
+        ladders = node.ladders.by_destination.get(name, {}).values()
+        convergence[name] = {
+            "converged": instance in router.converged,
+            "generation": routes.generation if routes else None,
+            "renewing": generation is None or generation.state != "converged",
+            "schemes": max((len(ladder.rungs) for ladder in ladders), default=int(bool(tables[name]))),
+        }
+    return {"tables": tables, "convergence": convergence}
+
+
+def queue_status(node: Node) -> Json:
+    buffer = node.forwarder.buffer
+    waiting: dict[str, int] = {}
+    for copy in buffer.copies.values():
+        waiting[copy.bundle.destination] = waiting.get(copy.bundle.destination, 0) + 1
+    return {"bundles": len(buffer.copies), "bytes": buffer.used_bytes, "by_destination": waiting}

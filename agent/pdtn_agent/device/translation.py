@@ -1,0 +1,92 @@
+"""Between BPv7 bundles and the copies that a node forwards. What a node stores of each is the whole bundle."""
+
+from typing import NamedTuple
+
+import msgspec
+from msgspec import Struct
+
+from pdtn_agent.bp import blocks, bundles, cbor, eids
+from pdtn_agent.bp.bundles import BlockFlag, Kind, WireBundle
+from pdtn_agent.bp.cbor import MalformedError
+from pdtn_agent.device.directory import Directory
+from pdtn_agent.forwarding.bundles import Bundle, Copy
+from pdtn_agent.routing.messages import Count
+from pdtn_core.instance import Instance
+
+_LARGEST_NUMBER = 2**64 - 1
+
+
+class _CopyBlock(Struct, array_like=True):
+    """What one of our agents tells the next about a copy. It lasts one hop."""
+
+    hops: Count
+    number: Count = 0
+    tickets: Count = 1
+    streak: Count = 0
+    moves: bool = True
+    scheme: Instance | None = None
+
+
+class Arrival(NamedTuple):
+    copy: Copy
+    stored: bytes
+    moves: bool
+
+
+class DeletedError(Exception):
+    """A sound bundle whose way ends here."""
+
+
+def identity(source: str, created_ms: int, sequence: int) -> str:
+    return f"{source}-{created_ms}-{sequence}"
+
+
+def whole_id(wire: WireBundle) -> str:
+    """The same for all fragments of a bundle."""
+    return identity(wire.source, wire.created_ms, wire.sequence)
+
+
+def described(wire: WireBundle, directory: Directory, now_s: float) -> Bundle:
+    destination = directory.routed_to(wire.destination)
+    if destination is None:
+        raise MalformedError(f"no node of this network has the endpoint {wire.destination[:100]!r}")
+    part = "" if wire.total is None else f" {wire.offset}+{len(wire.payload)}"
+    created_s, source = now_s - blocks.age_s(wire, now_s), directory.name_of(wire.source) or wire.source
+    expires_s = created_s + wire.lifetime_ms / 1000
+    return Bundle(whole_id(wire) + part, source, destination, created_s, expires_s, len(wire.payload))
+
+
+def arrived(wire: WireBundle, directory: Directory, is_from_ours: bool, now_s: float) -> Arrival:
+    bundle = described(wire, directory, now_s)
+    limit, hops = blocks.hop_count(wire) or (1, 0)
+    if blocks.asked_by_unknown_blocks(wire) & BlockFlag.DELETE_BUNDLE_IF_UNKNOWN:
+        raise DeletedError("it has a block that must be understood")
+    if hops + (bundle.destination != directory.own_name) > limit:
+        raise DeletedError("it has reached its hop limit")
+    if bundle.expires_s is not None and bundle.expires_s < now_s:
+        raise DeletedError("its lifetime is over")
+    told = wire.extension(Kind.COPY) if is_from_ours else None
+    block = _CopyBlock(hops) if told is None else cbor.decode(told, _CopyBlock)
+    if not block.tickets:
+        raise MalformedError("a copy has no ticket")
+    copy = Copy(bundle, now_s, block.number, block.hops, block.tickets, block.streak, block.scheme)
+    kept = blocks.without_block(blocks.without_discardable_blocks(wire), Kind.COPY)
+    return Arrival(copy, bundles.encode(kept), block.moves)
+
+
+def departing(leaving: Arrival, own_id: str, is_to_ours: bool, now_s: float) -> WireBundle:
+    """Raises MalformedError if the disk has damaged it."""
+    copy, wire = leaving.copy, bundles.decode(leaving.stored)
+    if counted := blocks.hop_count(wire):
+        wire = blocks.with_block(wire, Kind.HOP_COUNT, [counted[0], counted[1] + 1])
+    if wire.extension(Kind.AGE) is not None:
+        age_ms = round((now_s - copy.bundle.created_s) * 1000)
+        wire = blocks.with_block(wire, Kind.AGE, min(max(0, age_ms), _LARGEST_NUMBER))
+    if eids.node_id(wire.source) == own_id:
+        wire = blocks.without_block(wire, Kind.PREVIOUS_NODE)
+    else:
+        wire = blocks.with_block(wire, Kind.PREVIOUS_NODE, eids.to_item(own_id))
+    if not is_to_ours:
+        return wire
+    block = _CopyBlock(copy.hops, copy.number, copy.tickets, copy.streak, leaving.moves, copy.scheme)
+    return blocks.with_block(wire, Kind.COPY, msgspec.to_builtins(block), BlockFlag.DISCARD_IF_UNKNOWN)

@@ -1,0 +1,109 @@
+"""Commands for real devices. Each imports only what it needs, because a device has little memory."""
+
+import sys
+from typing import Any
+
+import click
+
+from pdtn.cli.options import json_flag, scenario_options, show
+
+config_option = click.option(
+    "--config", metavar="FILE", help="The node's agent.yaml.  [default: $PDTN_CONFIG, or ~/pdtn-node/agent.yaml]"
+)
+
+
+@click.command()
+@scenario_options
+@click.option("--out", required=True, metavar="DIR", help="Where to write a folder for each node.")
+@click.option("--broker", metavar="URL", help="Such as mqtts://base.local. Without one, adverts travel over contacts.")
+@click.option("--start", metavar="DATE", help="When the scenario's start is on the wall clock: a date, or now.")
+@json_flag
+def provision(as_json: bool, **arguments: Any) -> None:
+    """Write the settings, certificates and systemd unit of each device, and the broker's."""
+    from pdtn.api import devices
+    from pdtn.cli.text.devices import site_lines
+
+    site = devices.provision(**arguments)
+    show(as_json, site.as_dict, lambda: site_lines(site))
+
+
+@click.command()
+@config_option
+@click.option("--external", metavar="NODE", help="Instead, play this node in runs that leave it to us.")
+@click.option("--broker", metavar="URL", help="With --external: the broker of those runs.")
+def agent(config: str | None, external: str | None, broker: str | None) -> None:
+    """Run this device's node until it is stopped."""
+    from pdtn_agent.device.config import config_path
+    from pdtn_agent.device.serving import serve, until_stopped
+
+    if (external is None) != (broker is None) or (external is not None and config):
+        raise click.UsageError("give either --config, or both --external and --broker")
+    if external is None or broker is None:
+        serve(config_path(config))
+        return
+    from pdtn_agent.device.external import play_external
+    from pdtn_emulator.fleet.brokers import parse_broker_url
+    from pdtn_emulator.values import parse_name
+
+    name, address = parse_name(external), parse_broker_url(broker)
+    until_stopped(lambda: play_external(name, address))
+
+
+@click.command()
+@click.argument("file", default="-")
+@click.option("--to", required=True, metavar="NODE", help="A node's name, or an endpoint ID on one.")
+@click.option("--lifetime", metavar="TIME", help="[default: the agent's, 30d]")
+@click.option("--guarantee", metavar="TEXT", help="Such as 'P(delay <= 1h) >= 0.9'.")
+@click.option("--receipt", is_flag=True, help="Ask for a delivery report, which `pdtn status BUNDLE` shows.")
+@click.option("--name", help="The file name to suggest to the receiver.  [default: the file's own]")
+@config_option
+@json_flag
+def send(as_json: bool, file: str, **arguments: Any) -> None:
+    """Send FILE, or standard input, and print its forecast."""
+    from pdtn.api import devices
+    from pdtn.cli.text.devices import sent_lines
+
+    sent = devices.send(sys.stdin.buffer if file == "-" else file, **arguments)
+    show(as_json, sent.as_dict, lambda: sent_lines(sent))
+
+
+@click.command()
+@click.option("--out", required=True, metavar="DIR", help="Where to put the files.")
+@click.option("--count", type=click.IntRange(0), help="Stop after this many files.")
+@click.option("--timeout", metavar="TIME", help="Stop waiting after this long; 0 takes only what is there.")
+@config_option
+@json_flag
+def recv(as_json: bool, out: str, count: int | None, timeout: str | None, config: str | None) -> int:
+    """Move files from the inbox into a folder as they come, and print their paths."""
+    from pdtn.api import devices
+
+    files = []
+    try:
+        for file in devices.receiving(out, count, timeout, config):
+            files.append(file.as_dict())
+            click.echo(file.path, err=as_json)
+    except KeyboardInterrupt:
+        if count is not None:
+            raise
+    if as_json:
+        show(True, lambda: {"files": files}, list)
+    if count is not None and len(files) < count:
+        click.echo(f"error: only {len(files)} of {count} files came in time", err=True)
+        return 1
+    return 0
+
+
+@click.command()
+@click.argument("bundle", required=False)
+@config_option
+@json_flag
+def status(as_json: bool, bundle: str | None, config: str | None) -> None:
+    """Show the agent's neighbours, tables, queue, convergence and clock, or what became of BUNDLE."""
+    from pdtn.api import devices
+    from pdtn.cli.text.devices import bundle_lines, status_lines
+
+    result = devices.status(bundle, config=config)
+    show(as_json, lambda: result, lambda: status_lines(result) if bundle is None else bundle_lines(result))
+
+
+COMMANDS = [provision, agent, send, recv, status]

@@ -1,0 +1,99 @@
+"""Sites, forecasts and an agent's status as text."""
+
+import shlex
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from pdtn_agent.device.config import USUAL_FOLDER
+from pdtn_agent.device.local import Sent
+from pdtn_emulator.wording import counted, length, moment, noted, percent, size, table
+
+if TYPE_CHECKING:
+    from pdtn_emulator.provisioning.site import Site
+
+Json = dict[str, Any]
+_MOST_INTERVALS = 3
+
+
+def site_lines(site: "Site") -> Iterator[str]:
+    rows = [[name, node.eid, node.address or "", str(node.folder)] for name, node in site.nodes.items()]
+    yield from table([["node", "eid", "address", "folder"], *rows], left_columns=4)
+    ending = f"moves on every {length(site.period)}" if site.period else f"ends at {moment(site.end or 0)}"
+    begins = moment(site.start) if site.start else "1970-01-01T00:00:00Z, a Thursday,"
+    yield f"\nThe timetable counts from {begins} and {ending}."
+    if site.broker:
+        yield f"Start the broker with: mosquitto -c {shlex.quote(str(site.broker))}"
+    yield f"Copy each node's folder to ~/{USUAL_FOLDER} on its device, and run there: pdtn agent"
+    yield from noted(site.notes)
+
+
+def sent_lines(sent: Sent) -> Iterator[str]:
+    yield sent.bundle
+    parts = f" in {sent.fragments:,} fragments" if sent.fragments > 1 else ""
+    yield f"{size(sent.size)} for {sent.destination}{parts}, as {counted(sent.copies, 'copy', 'copies')}."
+    if sent.probability is not None:
+        yield f"It is delivered within its lifetime with {percent(sent.probability)}."
+    total, marks = 0.0, [0.5, 0.9, 0.99]
+    for time_s, chance in sent.arrivals:
+        total += chance
+        if marks and total >= marks[0]:
+            marks = [mark for mark in marks if mark > total]
+            yield f"  {percent(total):>6} by {moment(time_s)}"
+    if sent.met is not None:
+        yield "The guarantee is met." if sent.met else "The guarantee is not met. It goes on the best plan at hand."
+    yield from noted(sent.notes)
+
+
+def bundle_lines(bundle: Json) -> Iterator[str]:
+    yield f"{size(bundle['size'])} for {bundle['destination']}, sent at {moment(bundle['created_at'])}."
+    unknown = "No receipt has come yet." if bundle["receipt"] else "No receipt was asked for."
+    match bundle["state"]:
+        case "delivered":
+            yield f"It was delivered at {moment(bundle['delivered_at'])}, says the receipt."
+        case "waiting":
+            yield f"It is waiting here, in {counted(bundle['held'], 'part')}, until {moment(bundle['expires_at'])}."
+        case "forwarded":
+            yield f"It has left this node. {unknown}"
+        case _:
+            yield f"Its lifetime ended at {moment(bundle['expires_at'])}. {unknown}"
+
+
+def status_lines(status: Json) -> Iterator[str]:
+    clock, broker, queue, inbox = (status[key] for key in ("clock", "broker", "queue", "inbox"))
+    jumps = f", after {counted(clock['jumps'], 'jump')} (the last by {length(round(clock['last_jump'] or 0))})"
+    reach = broker and ("connected" if broker["connected"] else f"out of reach: {broker['problem'] or 'calling'}")
+    coming = f"; {inbox['partial']:,} more on the way, with {size(inbox['partial_bytes'])} here"
+    counts = ", ".join(f"{count:,} {what.replace('_', ' ')}" for what, count in status["counts"].items())
+    rows = [
+        ["node", f"{status['name']} ({status['eid']})"],
+        ["clock", moment(clock["time"]) + (jumps if clock["jumps"] else "")],
+        ["broker", f"{broker['address']}, {reach}" if broker else "none"],
+        ["queue", f"{counted(queue['bundles'], 'bundle')}, {size(queue['bytes'])}"],
+        ["inbox", f"{counted(inbox['files'], 'file')}, {size(inbox['bytes'])}{coming if inbox['partial'] else ''}"],
+        ["so far", counts],
+    ]
+    yield from table(rows, left_columns=2)
+    yield ""
+    rows = [[name, each["address"] or "", _contact(each)] for name, each in status["neighbours"].items()]
+    yield from table([["neighbour", "address", "contact"], *rows], left_columns=3)
+    if status["tables"]:
+        yield ""
+        rows = [row for name in status["tables"] for row in _route_rows(name, status)]
+        yield from table([["toward", "routes", "waiting", "next hops", "until"], *rows], left_columns=5)
+
+
+def _contact(neighbour: Json) -> str:
+    if neighbour["in_contact"]:
+        return f"since {moment(neighbour['since'])}" + ("" if neighbour["tls"] else ", without TLS")
+    return ("lost" if neighbour["lost"] else "none") + (f": {neighbour['problem']}" if neighbour["problem"] else "")
+
+
+def _route_rows(name: str, status: Json) -> list[list[str]]:
+    convergence, intervals = status["convergence"][name], status["tables"][name][:_MOST_INTERVALS]
+    state = (
+        "converging" if not convergence["converged"] else "kept, renewing" if convergence["renewing"] else "converged"
+    )
+    rows = [["", "", "", ", ".join(each["next_hops"]), moment(each["end"])] for each in intervals]
+    rows = rows or [["", "", "", "no route", ""]]
+    rows[0][:3] = name, state, f"{status['queue']['by_destination'].get(name, 0):,}"
+    return rows

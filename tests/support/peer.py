@@ -1,0 +1,84 @@
+"""A TCPCLv4 peer driven by hand, to say what no sound agent would."""
+
+import asyncio
+import socket
+import ssl
+
+from pdtn_agent.bp import tcpcl
+from pdtn_agent.device.config import parse_address
+
+
+class Peer:
+    """With `certificates`, the folder that holds node.crt and node.key, it speaks TLS."""
+
+    def __init__(self, device, certificates=None):
+        self.socket = socket.create_connection(parse_address(device.settings["listen"]), timeout=60)
+        self._certificates = certificates
+        self._transfers = 0
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.socket.close()
+
+    def begin(self, eid, keepalive_s=60, transfer_mru=10**7):
+        """False if the agent will not have a session."""
+        try:
+            self.socket.sendall(tcpcl.contact_header(can_tls=bool(self._certificates)))
+            assert self._exactly(6).startswith(b"dtn!\x04")
+            if self._certificates:
+                context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+                context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+                context.load_cert_chain(self._certificates / "node.crt", self._certificates / "node.key")
+                self.socket = context.wrap_socket(self.socket)
+            self.say(tcpcl.Init(keepalive_s, 10**6, transfer_mru, eid))
+            return isinstance(self.hear(), tcpcl.Init)
+        except (ConnectionError, ssl.SSLError, EOFError):
+            return False
+
+    def _exactly(self, count):
+        data = b""
+        while len(data) < count:
+            data += (more := self.socket.recv(count - len(data)))
+            if not more:
+                raise EOFError
+        return data
+
+    def say(self, message):
+        self.socket.sendall(tcpcl.encode(message))
+
+    def hear(self):
+        async def read(count):
+            return self._exactly(count)
+
+        return asyncio.run(tcpcl.read_message(read))
+
+    def expect(self, *kinds):
+        while not isinstance(message := self.hear(), kinds):
+            pass
+        return message
+
+    def transfer(self, raw):
+        """None if the bundle is acknowledged, or else the reason of its refusal."""
+        self._transfers += 1
+        self.say(tcpcl.Segment(tcpcl.START | tcpcl.END, self._transfers, raw))
+        answer = self.expect(tcpcl.Ack, tcpcl.Refuse)
+        return answer.reason if isinstance(answer, tcpcl.Refuse) else None
+
+    def take(self, refusal=None):
+        data = b""
+        while True:
+            segment = self.expect(tcpcl.Segment)
+            data += segment.data
+            if segment.flags & tcpcl.END:
+                ack = tcpcl.Ack(segment.flags, segment.transfer, len(data))
+                self.say(ack if refusal is None else tcpcl.Refuse(refusal, segment.transfer))
+                return data
+
+    def wait_for_hang_up(self):
+        try:
+            while self.socket.recv(65536):
+                pass
+        except (ConnectionError, ssl.SSLError):
+            pass
