@@ -113,7 +113,8 @@ def container_histories(events, *parts):
             attributes = event["Actor"]["Attributes"]
             history = actions[attributes.get("container", event["Actor"]["ID"])]
             if event["Action"] != "destroy":
-                history.append(event["Action"])
+                # Some engines report a disconnection twice.
+                history += [event["Action"]] if history[-1:] != [event["Action"]] else []
             elif attributes.get("pdtn.part") in parts:
                 histories[attributes["pdtn.part"]] = history
             if len(histories) == len(parts):
