@@ -23,7 +23,8 @@ class Opportunistic(Routed):
 
     order: ClassVar[Order] = "opportunistic"
     greets = True
-    defaults = {"least_gain": 0.1, "least_move": 0.05, "lead": 0.5}
+    # A copy is split, or moved, only for a gain in value of this many standard deviations.
+    defaults = {"least_gain": 0.1, "least_move": 0.05}
 
     def __init__(self, settings: NodeSettings, router: Router) -> None:
         super().__init__(settings, router)
@@ -41,10 +42,9 @@ class Opportunistic(Routed):
             rows = self._rows[step, self._version] = {}
             for instance in {**self.router.generations, **self.router.converged}:
                 routes = self.router.routes(instance)
-                if routes and routes.advert is not None and 0 <= step - routes.frame.grid.skipped < len(routes.advert):
-                    rows[instance.destination] = tuple(
-                        routes.advert[step - routes.frame.grid.skipped, :_LEADING].tolist()
-                    )
+                if routes and 0 <= (row := step - routes.frame.grid.skipped) < routes.frame.grid.steps:
+                    known = _NO_ROUTE if routes.advert is None else routes.advert[row, :_LEADING].tolist()
+                    rows[instance.destination] = tuple(known)
         return self._rows[step, self._version]
 
     def greeting(self, peer: Peer, now_s: float) -> Greeting:
@@ -58,8 +58,12 @@ class Opportunistic(Routed):
         destination = copy.bundle.destination
         if peer.name == destination:
             return Handover(copy.tickets, 0, math.inf)
-        offer = peer.greeting.get(destination, _NO_ROUTE)
-        if len(offer) < _LEADING or offer[VALUE] <= 0:
+        offer = peer.greeting.get(destination, ())
+        if len(offer) < _LEADING:
+            # The model knows nothing of this peer, or of the destination. That is no reason to shun it.
+            half = copy.tickets // 2
+            return Handover(half, copy.tickets - half) if half else None
+        if offer[VALUE] <= 0:
             return None
         own = self._rows_at(now_s, 0).get(destination, _NO_ROUTE)
         held = self._rows_at(now_s, 1).get(destination, _NO_ROUTE)
@@ -69,13 +73,13 @@ class Opportunistic(Routed):
         passes = is_above and offer[VALUE] > held[VALUE] + TOLERANCE
         merit = offer[VALUE] - 1e-12 * offer[DEPTH]
         if copy.tickets == 1 and copy.number == 0:
+            # One copy always follows the rule that the forecast is made for.
             return Handover(1, 0, merit) if passes else None
         spread = _spread(held, self.settings.grid)
         if copy.tickets > 1:
             gain = _gain_of_both(held[VALUE], spread, offer[VALUE], _spread(offer, self.settings.grid))
             if gain > self.options["least_gain"] * spread + TOLERANCE:
-                share = self.options["lead"] if passes else 1 - self.options["lead"]
-                give = min(copy.tickets - 1, max(1, int(copy.tickets * share + 0.5 * passes)))
+                give = (copy.tickets + passes) // 2
                 return Handover(give, copy.tickets - give, merit)
         is_worth_it = offer[VALUE] - held[VALUE] > self.options["least_move"] * spread
         return Handover(copy.tickets, 0, merit) if passes and is_worth_it else None

@@ -19,7 +19,7 @@ from pdtn_emulator.central.forecast import activity_since, single_copy_cdfs
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.calibration import Calibration, Samples, between, fitted
-from pdtn_emulator.learning.estimator import learned_links
+from pdtn_emulator.learning.estimator import best_tuning, learned_links
 from pdtn_emulator.play.emulation import Emulation, SavedRoutes
 from pdtn_emulator.scenario.model import NodeSection
 from pdtn_emulator.scenario.noise import noisy_links
@@ -82,14 +82,15 @@ def _held_out(scenario: Scenario) -> Scenario | None:
     start_s = max(start_s, grid.time_of(grid.step_holding(held_out.spans[0].start_s - length_s / 2)))
     held_out = held_out.between(start_s, min(training.end_s, start_s + length_s))
     stage_grid = Grid(start_s, grid.step_s, grid.steps)
-    links = noisy_links(learned_links(kept, stage_grid), stage_grid, scenario.file.routing.noise, scenario.file.seed)
+    # Tuned as the real links are, or the correction would be fitted to figures on another scale.
+    links = learned_links(kept, stage_grid, best_tuning(training, grid))
     nodes = sorted({name for span in kept.spans + held_out.spans for name in (span.a, span.b)})
     times = [span.start_s for span in held_out.spans[: len(held_out.spans) // 2 + 1]]
     return replace(
         _stage(scenario, start=start_s, duration=held_out.end_s - start_s, trials=1),
         grid=stage_grid,
         nodes=tuple(nodes),
-        links=links,
+        links=noisy_links(links, stage_grid, scenario.file.routing.noise, scenario.file.seed),
         real_links=(),
         replay=held_out.spans,
         bundles=_probes(nodes, times, min(_PROBES, _PROBES_PER_NODE * len(nodes))),

@@ -1,10 +1,12 @@
 """Links from a training span: each pair's rate, spread over the period by the network's rhythm and its own."""
 
+import functools
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from pdtn_core.arrays import Floats
+from pdtn_core.arrays import Flags, Floats, Ints
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
 from pdtn_emulator.learning.rates import Rates, Smoothing
@@ -16,13 +18,44 @@ from pdtn_emulator.learning.training import Training
 _RHYTHM_WEIGHTS = (10.0, 0.03, 0.1, 0.3, 1.0, 3.0, 30.0, 100.0)
 _SPILLS = (0.2, 0.0, 0.33)
 _MOST_CHANCE = 0.99
-# Pairs never seen get a link if they are the likeliest, up to this many for each pair seen.
-UNSEEN_PER_SEEN = 0.5
+# A pair's meetings come in bursts, which steps drawn one by one would take for separate opportunities.
+# So every hazard is scaled by the factor that best foretold who met at all in a period.
+_DISCOUNTS = (0.5, *np.geomspace(1, 0.05, 19).round(3).tolist())
+
+
+class Tuning(NamedTuple):
+    """All that the estimator chooses for itself."""
+
+    smoothing: Smoothing
+    mix: tuple[float, float]
+    discount: float
+
+
+class _HeldOut(NamedTuple):
+    """One period, for the pairs seen before it. Later periods weigh more: they had more to learn from."""
+
+    known: int
+    pairs: Ints
+    met: Flags
+    watched: Floats
+    rates: Floats
 
 
 class _Profiles:
     def __init__(self, sightings: Sightings, rates: Rates, smoothing: Smoothing) -> None:
         self._sightings, self._rates, self._smoothing = sightings, rates, smoothing
+
+    @functools.cached_property
+    def _held_out(self) -> list[_HeldOut]:
+        held_out = []
+        for test in self._rates.tests:
+            met, watched = self._seen(np.ones(1), slice(test, test + 1))
+            pairs = np.flatnonzero(self._seen(np.ones(test), slice(test))[0].any(axis=1))
+            held_out.append(_HeldOut(test, pairs, met[pairs] > 0, watched, self._pair_rates(test)))
+        return held_out
+
+    def _pair_rates(self, known: int) -> Floats:
+        return self._rates.after(known, self._smoothing)[: len(self._sightings.pairs)]
 
     def _seen(self, weights: Floats, places: slice) -> tuple[Floats, Floats]:
         """Weighted over some periods: each [pair, slot]'s sightings, and how often each slot was watched."""
@@ -33,45 +66,59 @@ class _Profiles:
         seen = np.bincount(cells, by_period[sightings.period], len(sightings.pairs) * sightings.slots)
         return seen.reshape(-1, sightings.slots).astype(np.float64), by_period @ sightings.covered
 
-    def after(self, known: int, rates: Floats, weight: float, spill: float) -> Floats:
-        """[pair, slot] for the pairs that `rates` is of, from the first `known` periods alone."""
+    def _after(self, known: int, rates: Floats, weight: float, spill: float) -> Floats:
+        """[pair, slot], from the first `known` periods alone."""
         seen, watched = self._seen(self._rates.weights(self._smoothing, known), slice(known))
         curve = self._sightings.curve
         chances = weight * np.minimum(rates[:, None] * curve, _MOST_CHANCE)
         spilt = (1 - 2 * spill) * seen + spill * (np.roll(seen, 1, axis=1) + np.roll(seen, -1, axis=1))
-        chances[: len(seen)] += spilt * (curve > 0)
-        result: Floats = np.minimum(chances / (watched + weight), _MOST_CHANCE)
+        result: Floats = np.minimum((chances + spilt * (curve > 0)) / (watched + weight), _MOST_CHANCE)
         return result
 
-    def best_mix(self) -> tuple[float, float]:
-        surprise = dict.fromkeys(product(_RHYTHM_WEIGHTS, _SPILLS), 0.0)
-        for test in self._rates.tests:
-            met, watched = self._seen(np.ones(1), slice(test, test + 1))
-            rates = self._rates.after(test, self._smoothing)[: len(met)]
-            is_known = self._seen(np.ones(test), slice(test))[0].any(axis=1)
-            for mix in surprise:
-                chances = np.maximum(self.after(test, rates, *mix), 1e-6)
-                surprise[mix] -= test * float((np.log(np.where(met, chances, 1 - chances)) @ watched) @ is_known)
-        return min(surprise, key=surprise.__getitem__)
+    def _foretold(self, test: _HeldOut, mix: tuple[float, float]) -> Floats:
+        return np.maximum(self._after(test.known, test.rates, *mix)[test.pairs], 1e-6)
+
+    def _surprise_by_slot(self, mix: tuple[float, float]) -> float:
+        surprise = 0.0
+        for test in self._held_out:
+            chances = self._foretold(test, mix)
+            surprise -= test.known * float((np.log(np.where(test.met, chances, 1 - chances)) @ test.watched).sum())
+        return surprise
+
+    def _best_discount(self, mix: tuple[float, float]) -> float:
+        surprise = np.zeros(len(_DISCOUNTS))
+        for test in self._held_out:
+            hazard = np.outer(_DISCOUNTS, -np.log1p(-self._foretold(test, mix)) @ test.watched)
+            surprise -= test.known * np.where(test.met.any(axis=1), np.log(-np.expm1(-hazard)), -hazard).sum(axis=1)
+        return float(_DISCOUNTS[surprise.argmin()])
+
+    def best_tuning(self) -> Tuning:
+        mix = min(product(_RHYTHM_WEIGHTS, _SPILLS), key=self._surprise_by_slot)
+        return Tuning(self._smoothing, mix, self._best_discount(mix))
+
+    def final(self, tuning: Tuning) -> Floats:
+        """[pair, slot], from all periods."""
+        known = len(self._rates.periods)
+        result: Floats = 1 - (1 - self._after(known, self._pair_rates(known), *tuning.mix)) ** tuning.discount
+        return result
 
 
-def learned_links(training: Training, grid: Grid) -> list[Link]:
+@functools.lru_cache(maxsize=2)
+def best_tuning(training: Training, grid: Grid) -> Tuning:
     sightings = Sightings(training, grid)
     rates = Rates(sightings)
-    smoothing = rates.best_smoothing()
-    profiles = _Profiles(sightings, rates, smoothing)
-    expected, seen = rates.after(len(rates.periods), smoothing), len(sightings.pairs)
-    unseen = seen + np.argsort(-expected[seen:].round(12), kind="stable")[: int(UNSEEN_PER_SEEN * seen)]
-    kept = np.concatenate((np.arange(seen), unseen))
-    chances = profiles.after(len(rates.periods), expected[kept], *profiles.best_mix())
-    period_s = training.period_s
+    return _Profiles(sightings, rates, rates.best_smoothing()).best_tuning()
+
+
+def learned_links(training: Training, grid: Grid, tuning: Tuning | None = None) -> list[Link]:
+    sightings, tuning = Sightings(training, grid), tuning or best_tuning(training, grid)
+    chances, period_s = _Profiles(sightings, Rates(sightings), tuning.smoothing).final(tuning), training.period_s
     if (weekly := sightings.weekly_factors()) is not None:
         chances, period_s = np.tile(chances, 7) * weekly, 7 * period_s
     names = sightings.names
-    links = [
+    return [
         Link(names[a], names[b], sightings.is_two_way, tuple(profile), period_s=period_s)
         # Rounded, so that machines whose sums differ in the last bit still learn the same links.
-        for (a, b), profile in zip(rates.pairs[kept].tolist(), chances.round(7).tolist(), strict=True)
+        for (a, b), profile in zip(sightings.pairs.tolist(), chances.round(7).tolist(), strict=True)
         if any(profile)
     ]
-    return sorted(links, key=lambda link: (link.a, link.b))
