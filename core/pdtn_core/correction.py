@@ -19,20 +19,26 @@ def hazard_of(cdf: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Correction:
-    """Maps the model's chance for one copy, F, to ceiling · (1 − exp(−scale · h^power)), where h = −ln(1 − F).
+    """Maps the model's chance for one copy, F, to ceiling · (1 − exp(−scale · h^power − luck)), where h = −ln(1 − F).
 
-    It rises with F, so a CDF stays a CDF. With `only_gains` it never lies below F.
+    `luck` adds up, before each step, the hazard of arriving by contacts that the model does not know.
+    The result rises with F and with time, so a CDF stays a CDF. With `only_gains` it never lies below F.
     """
 
     scale: float = 1.0
     power: float = 1.0
     ceiling: float = 1.0
+    luck: tuple[float, ...] = ()
     only_gains: bool = False
 
-    def __call__(self, cdf: Floats) -> Floats:
-        if (self.scale, self.power, self.ceiling) == (1, 1, 1):
+    def __call__(self, cdf: Floats, send_step: int = 0) -> Floats:
+        if self == Correction():
             return cdf
-        corrected: Floats = -self.ceiling * np.expm1(-self.scale * hazard_of(cdf) ** self.power)
+        hazard = self.scale * hazard_of(cdf) ** self.power
+        if self.luck:
+            luck = np.array(self.luck)
+            hazard += np.maximum(luck[1 : len(cdf) + 1] - luck.take(send_step, mode="clip"), 0)
+        corrected: Floats = -self.ceiling * np.expm1(-hazard)
         return np.maximum(corrected, cdf) if self.only_gains else corrected
 
 
@@ -44,7 +50,7 @@ def copies_needed(
     cdf: Floats, corrections: Mapping[int, Correction], condition: Condition, grid: Grid, sent_s: float
 ) -> int:
     """The fewest copies that meet `condition` or, failing that, that come about as close as any."""
-    forecasts = {copies: corrections[copies](cdf) for copies in sorted(corrections)}
+    forecasts = {copies: corrections[copies](cdf, grid.step_holding(sent_s)) for copies in sorted(corrections)}
     for copies, forecast in forecasts.items():
         if condition(Delay.from_cdf(forecast, grid, sent_s)):
             return copies

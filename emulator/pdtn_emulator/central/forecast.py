@@ -52,19 +52,14 @@ def single_copy_cdfs(reference: Reference, bundles: Sequence[Bundle], own_tables
     return [cdfs[bundle.destination][send] for bundle, send in zip(bundles, sends, strict=True)]
 
 
-def activity_since(scenario: Scenario, sent_s: float) -> Floats:
-    """By the end of each step."""
-    since: Floats = np.maximum(scenario.activity[1:] - scenario.activity[scenario.grid.step_holding(sent_s)], 0)
-    return since
-
-
 def forecast_of(scenario: Scenario, bundle: Bundle, cdf: Floats, copies: int) -> Forecast:
     """From the model's `cdf` for one copy. Only `opportunistic` spreads several `copies` over one set of tables."""
     grid, copies = scenario.grid, copies if scenario.order == "opportunistic" else 1
+    is_blind = not cdf.any()
     cdf = corrected = cdf[: grid.deadline_step(bundle.expires_s) + 1]
     if scenario.calibrations and bundle.source != bundle.destination:
-        activity = activity_since(scenario, bundle.created_s)[: len(cdf)]
-        corrected = scenario.calibrations.get(copies, Calibration())(cdf, activity)
+        correction = scenario.calibrations.get(copies, Calibration()).correction(scenario.activity, is_blind)
+        corrected = correction(cdf, grid.step_holding(bundle.created_s))
     delay = Delay.from_cdf(corrected, grid, bundle.created_s)
     raw = delay.within()
     if scenario.training:

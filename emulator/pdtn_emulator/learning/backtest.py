@@ -13,19 +13,21 @@ import numpy as np
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_agent.routing.generation import Routes
 from pdtn_agent.store import packed_routes
+from pdtn_core.arrays import Floats
 from pdtn_core.grid import Grid
+from pdtn_core.links import Link
 from pdtn_core.tables import Table
-from pdtn_emulator.central.forecast import activity_since, single_copy_cdfs
+from pdtn_emulator.central.forecast import single_copy_cdfs
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.fleet.launch import Launch, launched
-from pdtn_emulator.learning.calibration import Calibration, Samples, between, fitted
+from pdtn_emulator.learning.calibration import Calibration, Samples, between, contacts_per_node, fitted
 from pdtn_emulator.learning.estimator import best_tuning, learned_links
 from pdtn_emulator.play.emulation import Emulation, SavedRoutes
 from pdtn_emulator.scenario.model import NodeSection
 from pdtn_emulator.scenario.noise import noisy_links
 from pdtn_emulator.scenario.scenario import Scenario
 
-_KEPT_SHARE = 0.6
+_KEPT_SHARE = 0.65
 _PROBES, _PROBES_PER_NODE, _DESTINATIONS = 1500, 40, 24
 _DRAWN_TRIALS = 40
 _DEADLINES = 6
@@ -47,8 +49,11 @@ def calibrated(scenario: Scenario, has_guarantees: bool = False) -> Scenario:
     routes = _routes_of(reference)
     cdfs = single_copy_cdfs(reference, stage.bundles, {})
     is_drawn = scenario.training is None
+    has_luck = not is_drawn and scenario.order == "opportunistic"
     rungs = {
-        copies: Calibration() if is_drawn and copies == 1 else fitted(_samples(stage, routes, cdfs, copies), is_drawn)
+        copies: Calibration()
+        if is_drawn and copies == 1
+        else fitted(_samples(stage, routes, cdfs, copies), has_luck, is_drawn)
         for copies in counts
         if copies in (counts[0], counts[-1], scenario.copies) or copies.bit_count() == 1
     }
@@ -82,8 +87,10 @@ def _held_out(scenario: Scenario) -> Scenario | None:
     start_s = max(start_s, grid.time_of(grid.step_holding(held_out.spans[0].start_s - length_s / 2)))
     held_out = held_out.between(start_s, min(training.end_s, start_s + length_s))
     stage_grid = Grid(start_s, grid.step_s, grid.steps)
-    # Tuned as the real links are, or the correction would be fitted to figures on another scale.
+    # Tuned and scaled as the real links are, or the correction would be fitted to figures of another size.
     links = learned_links(kept, stage_grid, best_tuning(training, grid))
+    same_steps = replace(grid, skipped=grid.step_holding(start_s))
+    links = _as_busy(links, stage_grid, contacts_per_node(learned_links(training, grid), same_steps))
     nodes = sorted({name for span in kept.spans + held_out.spans for name in (span.a, span.b)})
     times = [span.start_s for span in held_out.spans[: len(held_out.spans) // 2 + 1]]
     return replace(
@@ -95,6 +102,11 @@ def _held_out(scenario: Scenario) -> Scenario | None:
         replay=held_out.spans,
         bundles=_probes(nodes, times, min(_PROBES, _PROBES_PER_NODE * len(nodes))),
     )
+
+
+def _as_busy(links: Sequence[Link], grid: Grid, wanted: Floats) -> list[Link]:
+    factors = wanted / np.maximum(contacts_per_node(links, grid), 1e-12)
+    return [replace(link, profile=tuple(1 - (1 - link.chances(grid)) ** factors), period_s=None) for link in links]
 
 
 def _drawn(scenario: Scenario) -> Scenario:
@@ -138,7 +150,9 @@ def _samples(stage: Scenario, routes: SavedRoutes, cdfs: Sequence[np.ndarray], c
     grid, places = stage.grid, {bundle.id: place for place, bundle in enumerate(stage.bundles)}
     end_step, rows = grid.first_step_from(stage.end_s), []
     for outcome in emulation.outcomes:
-        activity = activity_since(stage, outcome.bundle.created_s)[:end_step]
+        activity = np.maximum(
+            stage.activity[1 : end_step + 1] - stage.activity[grid.step_holding(outcome.bundle.created_s)], 0
+        )
         # Deadlines are spaced by activity, so that a night does not count as many of them.
         steps = np.searchsorted(activity, np.arange(1, _DEADLINES + 1) / _DEADLINES * activity[-1] * (1 - 1e-9))
         arrival = grid.steps if outcome.arrived_s is None else grid.step_holding(outcome.arrived_s)

@@ -1,16 +1,18 @@
 """From forecasts and their outcomes to the corrections that would have made them true."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from pdtn_core.arrays import Floats
 from pdtn_core.correction import Correction, hazard_of
+from pdtn_core.grid import Grid
+from pdtn_core.links import Link
 
-_BINS = 60
-_SCALES, _POWERS = np.linspace(-6, 3, 91), np.linspace(0.2, 1.6, 29)
-_CEILINGS = (1.0, 0.98, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6)
+# A node never seen is taken to fare like the least known ones: this share of the samples.
+_LEAST_KNOWN = 0.15
+_FINEST_MOVE = 0.004
 
 
 @dataclass(frozen=True)
@@ -25,51 +27,88 @@ class Samples:
 
 @dataclass(frozen=True)
 class Calibration:
-    """For one number of copies. A bundle that the model knows no way for, such as one from a node first seen
-    after training, still arrives at `blind_rate` per unit of the network's activity."""
+    """For one number of copies. Rates are per unit of the network's activity.
 
-    correction: Correction = Correction()
+    `blind_rate` is for a bundle that the model knows no way for, such as one to a node first seen after training.
+    """
+
+    scale: float = 1.0
+    power: float = 1.0
+    ceiling: float = 1.0
+    luck_rate: float = 0.0
     blind_rate: float = 0.0
+    only_gains: bool = False
 
-    def __call__(self, cdf: Floats, activity: Floats) -> Floats:
-        return self.correction(cdf) if cdf.any() else -np.expm1(-self.blind_rate * activity)
+    def correction(self, activity: Floats, is_blind: bool = False) -> Correction:
+        """`activity` is cumulative, before each step."""
+        rate = self.blind_rate if is_blind else self.luck_rate
+        luck = tuple((rate * activity).round(7).tolist()) if rate else ()
+        return Correction(self.scale, self.power, self.ceiling, luck, self.only_gains)
 
 
-def fitted(samples: Samples, only_gains: bool) -> Calibration:
-    """By likelihood, with a pull toward no correction that counts for little beside a few hundred bundles."""
-    is_blind = samples.raw == 0
-    exposure, hits = samples.activity[is_blind], samples.hit[is_blind]
-    rate = 0.0
-    if exposure.any() and not only_gains:
-        rate = float(-np.log1p(-min(hits.mean(), 0.95)) / exposure.mean())
-    if is_blind.all():
-        return Calibration(blind_rate=rate)
+def contacts_per_node(links: Sequence[Link], grid: Grid) -> Floats:
+    """The network's activity: how many contacts an average node may expect on each step."""
+    linked = {name for link in links for name in (link.a, link.b)}
+    total: Floats = sum((link.chances(grid) for link in links), np.zeros(grid.steps))
+    return total * 2 / max(1, len(linked))
 
-    order = np.argsort(samples.raw[~is_blind], kind="stable")
-    bins = np.array_split(order, min(_BINS, len(order)))
-    log_hazard = np.log(hazard_of(samples.raw[~is_blind]))
-    centres = np.array([log_hazard[each].mean() for each in bins])
-    shares = np.array([samples.hit[~is_blind][each].mean() for each in bins])
-    # The deadlines of one bundle are not separate evidence.
-    weights = np.array([len(each) for each in bins]) * samples.bundles / len(samples.raw)
-    candidates = np.array(list(product(_SCALES, _POWERS, _CEILINGS)))
-    log_scale, power, ceiling = candidates.T[:, :, None]
-    chances = np.clip(-ceiling * np.expm1(-np.exp(log_scale + power * centres)), 1e-9, 1 - 1e-9)
-    surprise = -(shares * np.log(chances) + (1 - shares) * np.log1p(-chances)) @ weights
-    surprise += (0.1 * log_scale**2 + (power - 1) ** 2 + 10 * (1 - ceiling))[:, 0]
-    best = candidates[np.argmin(surprise)].round(6).tolist()
-    return Calibration(Correction(float(np.exp(best[0])), best[1], best[2], only_gains), rate)
+
+def fitted(samples: Samples, has_luck: bool, only_gains: bool) -> Calibration:
+    """By likelihood, with a pull toward no correction that counts for little beside a few hundred bundles.
+
+    Luck takes up what is common to all pairs. Without it the power would, and since that also slows the
+    growth with time, deadlines longer than the held-out span would be forecast far too low.
+    """
+    known = samples.raw > 0
+    if not known.any():
+        return Calibration(blind_rate=_rate(samples, ~known) if has_luck else 0.0)
+    log_hazard, hit = np.log(hazard_of(samples.raw[known])), samples.hit[known]
+    unit = float(samples.activity[known].mean()) or 1.0
+    activity = samples.activity[known] / unit * has_luck
+
+    def surprise(guess: Floats) -> float:
+        log_scale, power, ceiling, luck = guess
+        if power < 0.2 or not 0.5 <= ceiling <= 1 or luck < 0:
+            return np.inf
+        chances = -ceiling * np.expm1(-np.exp(log_scale + power * log_hazard) - luck * activity)
+        chances = np.clip(np.where(hit, chances, 1 - chances), 1e-9, 1)
+        # The deadlines of one bundle are not separate evidence.
+        evidence = -np.log(chances).sum() * samples.bundles / len(samples.raw)
+        return float(evidence + 0.1 * log_scale**2 + 10 * (power - 1) ** 2 + 10 * (1 - ceiling) + luck)
+
+    # The third move changes the power about the typical hazard. Along the axes alone the search would crawl.
+    moves = np.array([[1, 0, 0, 0], [0, 0, 0.2, 0], [-0.3 * np.median(log_hazard), 0.3, 0, 0], [0, 0, 0, 0.1]])
+    log_scale, power, ceiling, luck = _least(surprise, np.array([0.0, 1, 1, 0]), moves).round(5).tolist()
+    blind_rate = 0.0
+    if has_luck:
+        speed = samples.raw / np.maximum(samples.activity, 1e-12)
+        blind_rate = _rate(samples, known & (speed <= np.quantile(speed[known], _LEAST_KNOWN)))
+    return Calibration(float(np.exp(log_scale)), power, ceiling, luck / unit, blind_rate, only_gains)
+
+
+def _rate(samples: Samples, chosen: np.ndarray) -> float:
+    exposure = samples.activity[chosen].mean()
+    return float(-np.log1p(-min(samples.hit[chosen].mean(), 0.95)) / exposure) if exposure else 0.0
+
+
+def _least(cost: Callable[[Floats], float], guess: Floats, moves: Floats) -> Floats:
+    """Compass search: take any move that helps, and halve them all when none does."""
+    least, size = cost(guess), 1.0
+    while size > _FINEST_MOVE:
+        before = least
+        for move in (*moves, *-moves):
+            if (tried := cost(guess + size * move)) < least - 1e-4:
+                guess, least = guess + size * move, tried
+        size /= 1 if least < before else 2
+    return guess
 
 
 def between(copies: int, rungs: dict[int, Calibration]) -> Calibration:
     """For a number of copies that lies between those that were tested."""
     tested = np.log(sorted(rungs))
     known = [rungs[each] for each in sorted(rungs)]
-    rows = [
-        (np.log(each.correction.scale), each.correction.power, each.correction.ceiling, each.blind_rate)
-        for each in known
-    ]
-    log_scale, power, ceiling, rate = (
+    rows = [(np.log(each.scale), each.power, each.ceiling, each.luck_rate, each.blind_rate) for each in known]
+    log_scale, power, ceiling, luck_rate, blind_rate = (
         float(np.interp(np.log(copies), tested, column)) for column in zip(*rows, strict=True)
     )
-    return Calibration(Correction(float(np.exp(log_scale)), power, ceiling, known[-1].correction.only_gains), rate)
+    return Calibration(float(np.exp(log_scale)), power, ceiling, luck_rate, blind_rate, known[-1].only_gains)

@@ -18,7 +18,7 @@ from pdtn_core.grid import Grid, instant
 from pdtn_core.instance import Instance, Order
 from pdtn_core.links import Link, links_by_node
 from pdtn_core.solver import Network
-from pdtn_emulator.learning.calibration import Calibration
+from pdtn_emulator.learning.calibration import Calibration, contacts_per_node
 from pdtn_emulator.learning.training import Training
 from pdtn_emulator.readers.contact_file import Span
 from pdtn_emulator.scenario.document import Document
@@ -95,14 +95,12 @@ class Scenario:
 
     @property
     def corrections(self) -> dict[int, Correction]:
-        return {copies: each.correction for copies, each in self.calibrations.items()}
+        return {copies: each.correction(self.activity) for copies, each in self.calibrations.items()}
 
     @cached_property
     def activity(self) -> Floats:
         """The contacts that an average node is expected to have had before each step."""
-        per_step = sum((link.chances(self.grid) for link in self.links), np.zeros(self.grid.steps))
-        linked = {name for link in self.links for name in (link.a, link.b)}
-        return np.cumsum(np.append(0, per_step * 2 / max(1, len(linked))), dtype=np.float64)
+        return np.cumsum(np.append(0, contacts_per_node(self.links, self.grid)), dtype=np.float64)
 
     @property
     def weather(self) -> Weather:
