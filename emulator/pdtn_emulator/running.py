@@ -13,6 +13,7 @@ from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.verdict import Verdict, verdicts
 from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.backtest import calibrated
+from pdtn_emulator.memory import require_room
 from pdtn_emulator.play.emulation import Emulation
 from pdtn_emulator.progress import progress
 from pdtn_emulator.results.files import fresh_folder
@@ -31,6 +32,7 @@ _MOST_GROUPS = 8
 
 
 def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progress: bool) -> RunResult:
+    require_room(scenario, scenario.destinations, "sim" if launch.launcher == "sim" else "broker")
     folder = fresh_folder(out, scenario.name)
     write_settings(folder, scenario.resolved_settings())
     logs = folder / "logs"
@@ -44,6 +46,7 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
             shows_progress,
             on_record=[events.record],
             on_contacts=events.contacts,
+            pace=launch.pace or (1.0 if launch.external else None),
         )
         emulation.run()
     with progress("checking against the central solver", None, shows_progress):

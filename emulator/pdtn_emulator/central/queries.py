@@ -17,6 +17,7 @@ from pdtn_emulator.central.forecast import Forecast, forecast_of, planned_foreca
 from pdtn_emulator.central.reference import Reference, Tables
 from pdtn_emulator.learning.backtest import calibrated
 from pdtn_emulator.scenario.scenario import GUARANTEE_DEADLINES
+from pdtn_emulator.wording import moment
 
 _MOST_SEND_TIMES = 400
 
@@ -97,8 +98,8 @@ def _backtested(reference: Reference, question: Question) -> Reference:
 def predict_at(reference: Reference, question: Question, sent_s: float, with_trees: bool = True) -> Prediction:
     scenario = reference.scenario
     if not scenario.file.start <= sent_s < scenario.end_s:
-        start, end = format_duration(scenario.file.start), format_duration(scenario.end_s)
-        raise InputError(f"the send time {format_duration(sent_s)} lies outside the run, which is {start} to {end}")
+        start, end = moment(scenario.file.start), moment(scenario.end_s)
+        raise InputError(f"the send time {moment(sent_s)} lies outside the run, which is {start} to {end}")
     return _predict(_backtested(reference, question), question, sent_s, with_trees)
 
 

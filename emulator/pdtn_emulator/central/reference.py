@@ -13,6 +13,7 @@ from pdtn_core.planner import Plan, Request, run_search, search
 from pdtn_core.reach import Scheme, follow
 from pdtn_core.solver import Solution, tables_of
 from pdtn_core.tables import Interval, Table
+from pdtn_emulator.memory import require_room
 from pdtn_emulator.scenario.scenario import Scenario
 
 Tables = dict[str, Table]
@@ -28,6 +29,7 @@ class Reference:
     def solve(self, instances: Iterable[Instance]) -> None:
         """Several at once are quicker than one by one."""
         if missing := [each for each in instances if each not in self._tables and each not in self._solutions]:
+            require_room(self.scenario, [instance.destination for instance in missing], "solver")
             for instance, solution in self.scenario.network.solve(missing).items():
                 if instance.is_base:
                     self._solutions[instance] = solution
@@ -89,5 +91,6 @@ class Reference:
             scenario.order,
             scenario.file.routing.threshold,
             scenario.corrections.get(1, Correction()),
+            scenario.file.routing.copies,
         )
         return run_search(search(request, grid), scheme_of)

@@ -19,6 +19,7 @@ from pdtn_core.links import Link
 from pdtn_core.tables import Table
 from pdtn_emulator.central.forecast import single_copy_cdfs
 from pdtn_emulator.central.reference import Reference
+from pdtn_emulator.central.verdict import component
 from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.calibration import Calibration, Samples, between, contacts_per_node, fitted
 from pdtn_emulator.learning.estimator import best_tuning, learned_links
@@ -135,7 +136,9 @@ def _routes_of(reference: Reference) -> SavedRoutes:
     reference.solve(instances)
     for instance in instances:
         by_advert = instance.order == "opportunistic"
-        for node, route in reference.solution(instance).items():
+        # Adverts reach no other node, and `opportunistic` tells those that have heard none from the rest.
+        for node in component(instance.destination, stage.links):
+            route = reference.solution(instance)[node]
             table = Table(stage.grid) if by_advert else reference.tables(instance)[node]
             own = Routes(1, route.frame, table, route.advert if by_advert else None, stage.grid.start_s)
             routes.setdefault(node, []).append((instance, packed_routes(own)))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pdtn_agent.emulated.commands import PlanReport, Tell, Traffic
 from pdtn_core.instance import Instance
 from pdtn_emulator.fleet.base import Fleet
+from pdtn_emulator.pacing import Pacer
 from pdtn_emulator.play.conductor import Conductor, Reports, Standing
 from pdtn_emulator.play.contacts import contacts_of
 from pdtn_emulator.play.ledger import Ledger, OnRecord, Outcome
@@ -30,6 +31,7 @@ class Emulation:
     saved_routes: SavedRoutes | None = None
     on_record: Sequence[OnRecord] = ()
     on_contacts: Callable[[int, Sequence[Span]], None] | None = None
+    pace: float | None = None
 
     outcomes: list[Outcome] = field(default_factory=list)
     ledgers: list[Ledger] = field(default_factory=list)
@@ -76,8 +78,13 @@ class Emulation:
             self.on_contacts(trial, contacts)
         ledger = Ledger(trial, scenario.bundles, conductor.fleet.payload_bytes, self.on_record)
         start_s, duration_s = scenario.file.start, scenario.file.duration
-        Trial(scenario, conductor, ledger, contacts).play(
-            lambda time_s: advance(trial + (time_s - start_s) / duration_s)
-        )
+        pacer = Pacer(self.pace, start_s)
+
+        def on_time(time_s: float) -> None:
+            pacer.wait_for(time_s)
+            advance(trial + (time_s - start_s) / duration_s)
+
+        Trial(scenario, conductor, ledger, contacts).play(on_time)
+        pacer.wait_for(scenario.end_s)
         self.outcomes += ledger.outcomes()
         self.ledgers.append(ledger)

@@ -7,8 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from pdtn_core.guarantee import Guarantee, parse_guarantee
-from pdtn_core.units import format_duration
+from pdtn_core.guarantee import Guarantee, chance_label, parse_guarantee
 from pdtn_emulator.central.forecast import Forecast
 from pdtn_emulator.play.ledger import Outcome
 from pdtn_emulator.results.statistics import margin_of_mean, share_interval
@@ -155,15 +154,7 @@ def guarantee_results(outcomes: Sequence[Outcome], forecasts: Mapping[str, Forec
 
 def _terms(guarantee: Guarantee, outcomes: Sequence[Outcome], forecasts: Mapping[str, Forecast]) -> list[Comparison]:
     limits_s = [seconds for seconds, _ in guarantee.chances] or [float("inf")]
-    terms = [
-        compared(
-            "P(delivered)" if limit_s == float("inf") else f"P(delay <= {format_duration(limit_s)})",
-            outcomes,
-            forecasts,
-            limit_s,
-        )
-        for limit_s in limits_s
-    ]
+    terms = [compared(chance_label(limit_s), outcomes, forecasts, limit_s) for limit_s in limits_s]
     if guarantee.most_mean_s is not None or guarantee.most_mean_if_delivered_s is not None:
         delays = [forecasts[each.bundle.id].delay for each in outcomes] if forecasts else []
         weight = sum(delay.within() for delay in delays)

@@ -140,6 +140,7 @@ class Scenario:
                 policy=self.policy,
                 options=routing.options,
                 copies=self.copies,
+                most_copies=routing.copies,
                 threshold=routing.threshold,
                 corrections=self.corrections if self.has_guarantees else {},
                 most_deadlines=self.most_deadlines,
