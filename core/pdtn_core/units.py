@@ -3,11 +3,14 @@
 import math
 import re
 from decimal import Decimal
+from itertools import pairwise
 
 from pdtn_core.errors import InputError
 
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _QUANTITY = re.compile(rf"\s*({_NUMBER})\s*([^\s\d.+-]*)\s*")
+_TIME_PART = r"([0-9]{1,15}(?:\.[0-9]+)?)\s*([a-zA-Z]+)\s*"
+_SEVERAL_TIMES = re.compile(rf"\s*(-?)(?:{_TIME_PART}){{2,}}")
 _TIME_UNITS = {
     "1e-6": "us µs microsecond microseconds",
     "1e-3": "ms millisecond milliseconds",
@@ -34,7 +37,11 @@ def _split(text: str, what: str, examples: str) -> tuple[Decimal, str]:
 
 
 def parse_duration(text: str) -> float:
-    """Seconds, from a bare number or one with a unit."""
+    """Seconds, from a bare number, one with a unit, or several such as `1d 2h`, which is how times are printed."""
+    if several := _SEVERAL_TIMES.fullmatch(text):
+        parts = [(Decimal(number), SECONDS_PER.get(unit.lower(), 0)) for number, unit in re.findall(_TIME_PART, text)]
+        if all(larger > smaller > 0 for (_, larger), (_, smaller) in pairwise(parts)):
+            return float(sum(number * size for number, size in parts)) * (-1 if several[1] else 1)
     number, unit = _split(text, "a time", "90s, 30min, 12h or 7d")
     if unit.lower() not in SECONDS_PER and unit:
         raise InputError(f"{text!r} has an unknown unit of time; use ms, s, min, h, d or w")

@@ -2,6 +2,7 @@ import pytest
 
 from pdtn import InputError
 from pdtn_core.units import format_duration, format_number, parse_duration, parse_probability, parse_rate, parse_size
+from pdtn_emulator.wording import length
 
 READINGS = {
     parse_duration: {
@@ -15,6 +16,8 @@ READINGS = {
         "3us": 3e-6,
         "1e3": 1000,
         "-2h": -7200,
+        "1h30min": 5400,
+        "1e3s": 1000,
         # Floats would make this 3960.0000000000005, which is past the start of its step.
         "1.1h": 3960,
     },
@@ -26,7 +29,9 @@ REFUSALS = {
     parse_duration: {
         "": "not a time",
         "soon": "not a time",
-        "1h30min": "not a time",
+        "1h30": "not a time",
+        "30min 1h": "not a time",
+        "1h 30m": "not a time",
         "nan": "not a time",
         "1e999": "not a time",
         "1,5h": "with a point",
@@ -65,6 +70,11 @@ def test_a_refusal_quotes_the_text_and_names_the_cause(parse, text, cause):
 @pytest.mark.parametrize("text", ["0s", "0.000001s", "90s", "100s", "90min", "36h", "14d", "-2h"])
 def test_a_duration_is_written_as_it_is_read(text):
     assert format_duration(parse_duration(text)) == text
+
+
+@pytest.mark.parametrize("seconds", [0, 93600, 90061.5, -5400])
+def test_a_printed_time_can_be_typed_back(seconds):
+    assert parse_duration(length(seconds)) == seconds
 
 
 def test_a_number_has_no_exponent_and_no_needless_zeros():

@@ -54,3 +54,12 @@ def test_agents_end_their_search_on_every_input(policy, threshold):
     result = pdtn.run(scenario, launcher="sim")
     assert {row.source: row.predicted for row in result.bundles} == {"direct": 0.3, "stranded": 0, "far": 0.4, "d": 1}
     assert (result.guarantees[0].mean_copies, result.guarantees[0].unpromised) == (1, 3)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_guarantee_takes_no_more_copies_than_allowed(copies):
+    asked = {"at": "6h", "lifetime": "18h", "guarantee": "P(delay <= 18h) >= 0.95"}
+    central = pdtn.predict("islands", "observatory", "mainland", copies=copies, **asked)
+    assert (central.copies, central.met) == (copies, False)
+    reports = pdtn.run("islands", launcher="sim", trials=1, copies=copies).guarantees
+    assert [report.mean_copies for report in reports] == [1, *[copies] * 4]
