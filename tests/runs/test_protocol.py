@@ -94,8 +94,8 @@ def test_every_message_is_as_documented(overheard):
         own = f"pdtn/{envelope['run']}/{in_topic(envelope['sender'])}"
         assert topic.startswith(f"{own}/to/") or (topic, envelope["body"]["type"]) == (f"{own}/adverts", "status")
     assert any("/to/_4ci_c3_a8ge_2f2" in topic for topic, _ in heard)
-    # A rewrite takes a lost letter, or a very slow node.
-    assert protocol.shapes.keys() - protocol.seen <= {"rewrite"}
+    # A rewrite takes a lost letter, or a very slow node. An invitation takes an external one.
+    assert protocol.shapes.keys() - protocol.seen <= {"rewrite", "invitation"}
 
     payload = random.Random("b2").randbytes(1_500_000)
     assert [payload] in [each.get("payloads") for _, letter in bodies(heard, "letter") for each in letter["messages"]]
