@@ -1,7 +1,7 @@
 """Flags that several commands share, and the one way that results are printed."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import click
@@ -18,6 +18,32 @@ def pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
         if not key or not equals or not value:
             raise click.UsageError(f"{flag} takes KEY=VALUE, not {key + equals + value!r}")
     return {key: value for key, _, value in split}
+
+
+def _varied(texts: Sequence[str]) -> dict[str, list[str]]:
+    vary = {key: [value.strip() for value in values.split(",")] for key, values in pairs(texts, "--vary").items()}
+    if len(vary) < len(texts):
+        raise click.UsageError("--vary names a key twice; give all its values at once, as KEY=V,V,...")
+    for key, values in vary.items():
+        if not all(values):
+            raise click.UsageError(f"--vary {key} has an empty value")
+    return vary
+
+
+vary_option = click.option(
+    "--vary",
+    multiple=True,
+    metavar="KEY=V,V,...",
+    callback=lambda _context, _option, texts: _varied(texts),
+    help="Sweep any key of the scenario, such as topology.nodes=10,100. May be repeated.",
+)
+seeds_option = click.option(
+    "--seeds",
+    type=click.IntRange(1),
+    default=1,
+    show_default=True,
+    help="How many seeds to run, counting up from the first.",
+)
 
 
 def scenario_options(function: Function) -> Function:
