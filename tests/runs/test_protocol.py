@@ -30,6 +30,7 @@ EVENTFUL = {
         {"from": "-s", "to": "d", "guarantee": "P(delivered) >= 0.8", "size": 10},
         {"from": "slow", "to": "d", "size": 5, "lifetime": 3},
         {"from": "fast", "to": "d", "size": 1_500_000},
+        {"from": "slow", "to": "d", "size": 5},
     ],
     "faults": {"events": [{"at": 5, "link": {"between": ["fast", "d"], "profile": 0.5}}]},
 }
