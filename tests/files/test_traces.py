@@ -23,7 +23,8 @@ TWO = [(100, 160, "x", "y"), (200, 230, "y", "z")]
         "a\tb\tstart\tduration (min)\nx\ty\t100\t1\ny\tz\t200\t0.5\n",
         "x y 100 160\ny z 200 230\n",
         "# start end a b\n100 160 x y\n200 230 y z\n",
-        "a,b,start,end\nx,y,1970-01-01T01:01:40+01:00,1970-01-01T00:02:40Z\ny,z,1970/01/01 00:03:20,1970-01-01 0:03:50\n",
+        "a,b,start,end\nx,y,1970-01-01T01:01:40+01:00,1970-01-01T00:02:40Z\n"
+        "y,z,1970/01/01 00:03:20,1970-01-01 0:03:50\n",
     ],
 )
 def test_columns_and_units_are_found(table):

@@ -94,8 +94,7 @@ def _read_as(format: str, path: Path, text: str, options: ReadOptions) -> Contac
     if not result.spans:
         reasons = "".join(f"; skipped {each.count} ({reason})" for reason, each in result.skipped.items())
         raise InputError(f"{path}: holds no contacts in the format {format}{reasons}")
-    # Sorting by one number first is several times quicker, and leaves little for the second pass.
-    result.spans.sort(key=itemgetter(0))
-    result.spans.sort(key=itemgetter(0, 1, 2, 3))
+    if not result.is_sorted:
+        result.spans.sort(key=itemgetter(0, 1, 2, 3))
     result.notes += look_alikes(result.nodes())
     return result

@@ -66,6 +66,7 @@ class ContactFile:
     skipped: dict[str, Skipped] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     period_s: float | None = None
+    is_sorted: bool = False
 
     def error(self, line: int, problem: object) -> InputError:
         return InputError(f"{self.path}:{line}: {problem}")

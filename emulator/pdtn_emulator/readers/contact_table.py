@@ -69,7 +69,7 @@ def read_rows(result: ContactFile, table: Table, layout: Layout, options: ReadOp
         else:
             _add_planned(result, table, layout, block, starts_s, ends_s)
     if is_trace:
-        result.spans = sightings.merged()
+        sightings.finish()
 
 
 def _cells(block: Block, layout: Layout, role: str) -> list[str]:

@@ -104,7 +104,7 @@ def _pair_up(result: ContactFile, names: list[str], events: Iterator[tuple[int, 
         )
     sightings = Sightings(result)
     sightings.add(lines, np.array(starts_s), np.array(ends_s), first, second)
-    result.spans = sightings.merged()
+    sightings.finish()
 
 
 def read_one_traffic(table: Table, text: str, options: ReadOptions, notes: list[str]) -> Iterator[Order]:

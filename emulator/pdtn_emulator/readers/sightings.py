@@ -20,13 +20,15 @@ class NodeNumbers:
         self._by_cell: dict[str, int] = {}
 
     def of(self, lines: Sequence[int], cells: Sequence[str]) -> Ints:
-        if not self._by_cell.keys() >= set(cells):
+        try:
+            return np.fromiter(map(self._by_cell.__getitem__, cells), np.intp, len(cells))
+        except KeyError:
             for line, cell in zip(lines, cells, strict=True):
                 if cell not in self._by_cell:
                     with self._result.at(line):
                         name = parse_name(self._name_of(cell))
                     self._by_cell[cell] = self._by_name.setdefault(name, len(self._by_name))
-        return np.fromiter(map(self._by_cell.__getitem__, cells), np.intp)
+        return self.of(lines, cells)
 
     @property
     def names(self) -> list[str]:
@@ -46,7 +48,10 @@ class Sightings:
             self._result.skip(lines[index], SELF_CONTACT if first[index] == second[index] else BACKWARDS)
         self._parts.append((starts_s[kept], ends_s[kept], first[kept], second[kept]))
 
-    def merged(self) -> list[Span]:
+    def finish(self) -> None:
+        self._result.spans, self._result.is_sorted = self._merged(), True
+
+    def _merged(self) -> list[Span]:
         if not any(len(part[0]) for part in self._parts):
             return []
         starts_s, ends_s, first, second = (np.concatenate(column) for column in zip(*self._parts, strict=True))
@@ -56,7 +61,7 @@ class Sightings:
         is_instant = starts_s == ends_s
         instants = pairs[is_instant] + 1j * starts_s[is_instant]
         # Sorted apart, a pair's starts and ends still cover the same times, and a gap shows between neighbours.
-        starts_s, ends_s = (times[np.lexsort((times, pairs))] for times in (starts_s, ends_s))
+        starts_s, ends_s = _sorted_within(pairs, starts_s), _sorted_within(pairs, ends_s)
         pairs.sort()
         gaps = (pairs[1:] != pairs[:-1]) | (starts_s[1:] > ends_s[:-1])
         opens, closes = np.append(True, gaps), np.append(gaps, True)
@@ -71,4 +76,14 @@ class Sightings:
         a, b = np.divmod(pairs[order], len(names))
         columns = (starts_s[order], ends_s[order], names[a], names[b])
         defaults = map(repeat, Span._field_defaults.values())
-        return list(map(Span._make, zip(*(column.tolist() for column in columns), *defaults, strict=False)))
+        return list(
+            map(tuple.__new__, repeat(Span), zip(*(each.tolist() for each in columns), *defaults, strict=False))
+        )
+
+
+def _sorted_within(groups: Ints, times_s: Floats) -> Floats:
+    """By group, then by time. Two plain sorts are several times quicker than `np.lexsort`."""
+    order = np.argsort(times_s)
+    keys = groups[order] * len(order) + np.arange(len(order))
+    result: Floats = times_s[order][np.sort(keys) % len(order)]
+    return result

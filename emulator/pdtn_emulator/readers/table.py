@@ -15,9 +15,9 @@ from pdtn_emulator.readers.text import lines_of
 from pdtn_emulator.values import is_date
 
 Row = tuple[int, list[str]]
-# Line numbers and their rows: enough of them that a column can be read in one go.
+# Line numbers and their rows: enough to read a column in one go, and few enough to stay in the cache.
 Block = tuple[Sequence[int], Sequence[list[str]]]
-_BLOCK_ROWS = 20_000
+_BLOCK_ROWS = 1000
 _SAMPLE_ROWS = 2000
 _MOST_TITLE_ROWS = 100
 _SAMPLE_CHARACTERS = 100_000

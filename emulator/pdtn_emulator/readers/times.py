@@ -1,5 +1,6 @@
 """A table's column of times: numbers in some unit, or dates."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -19,7 +20,9 @@ _TOO_LATE_FOR_SECONDS = 1e11
 _PLAIN_NUMBERS = re.compile(r"[-0-9.\n]*")
 _DOUBTFUL_NUMBER = re.compile(r"^-?[1-9]\d{0,2}([.,])\d{3}$", re.MULTILINE)
 _DAY_NUMBER = re.compile(r"(3[6-9]|4[0-9]|5[0-4])[0-9]{3}(\.[0-9]{1,15})?")
-_ISO_DATES = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d[-+:.0-9Z]*+\n)*+")
+_ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?+)?+"
+_LOCAL_DATES = re.compile(rf"(?:{_ISO_DATE}\n)*+")
+_ZONED_DATES = re.compile(rf"(?:{_ISO_DATE}(?:Z|[-+][0-9:]{{2,5}})\n)*+")
 
 
 def refuse_day_numbers(table: Table, column: Column, options: ReadOptions) -> None:
@@ -103,18 +106,15 @@ class TimeColumn:
         return instants(seconds)
 
     def _dates(self, cells: Sequence[str]) -> Floats | None:
-        if not _ISO_DATES.fullmatch("\n".join(cells) + "\n"):
+        joined = "\n".join(cells) + "\n"
+        if _ZONED_DATES.fullmatch(joined):
+            return instants(np.fromiter(map(datetime.timestamp, map(datetime.fromisoformat, cells)), float))
+        if not _LOCAL_DATES.fullmatch(joined):
             return None
-        moments = list(map(datetime.fromisoformat, cells))
-        if all(moment.tzinfo for moment in moments):
-            return instants(np.fromiter(map(datetime.timestamp, moments), float))
-        if any(moment.tzinfo for moment in moments):
-            return None
-        epoch = datetime(1970, 1, 1)
-        local = np.array([(moment - epoch).total_seconds() for moment in moments])
+        local = np.array(cells, dtype="datetime64[us]").astype(np.int64) / 1e6
         # One offset serves a whole day, unless the clocks change on it.
         days, day_of = np.unique(local // 86400, return_inverse=True)
-        offsets = np.array([self._offset_s(day * 86400) for day in days.tolist()])[day_of]
+        offsets = np.array([_offset_s(self._zone, day * 86400) for day in days.tolist()])[day_of]
         seconds = local - offsets
         for index in np.flatnonzero(np.isnan(offsets)).tolist():
             try:
@@ -123,10 +123,12 @@ class TimeColumn:
                 return None
         return instants(seconds)
 
-    def _offset_s(self, midnight_s: float) -> float:
-        around = {datetime.fromtimestamp(midnight_s + days * 86400, self._zone).utcoffset() for days in (-1, 0, 1, 2)}
-        offset = around.pop()
-        return np.nan if around or offset is None else offset.total_seconds()
+
+@functools.lru_cache(maxsize=1 << 16)
+def _offset_s(zone: tzinfo, midnight_s: float) -> float:
+    around = {datetime.fromtimestamp(midnight_s + days * 86400, zone).utcoffset() for days in (-1, 0, 1, 2)}
+    offset = around.pop()
+    return np.nan if around or offset is None else offset.total_seconds()
 
 
 def instants(seconds: Floats) -> Floats:
