@@ -11,6 +11,7 @@ from pdtn_core.guarantee import parse_guarantee
 from pdtn_emulator.central.forecast import Forecast, forecasts
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.verdict import Verdict, verdicts
+from pdtn_emulator.congestion import Congestion
 from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.backtest import calibrated
 from pdtn_emulator.memory import require_room
@@ -39,18 +40,21 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
     logs.mkdir(exist_ok=True)
     with progress("testing the forecast", None, shows_progress):
         scenario = calibrated(scenario)
+    congestion = Congestion()
     with closing(EventLog(folder)) as events:
         emulation = Emulation(
             scenario,
             lambda: launched(scenario, scenario.destinations, launch, logs),
             shows_progress,
-            on_record=[events.record],
+            on_record=[events.record, congestion.record],
             on_contacts=events.contacts,
             pace=launch.pace or (1.0 if launch.external else None),
         )
         emulation.run()
     with progress("checking against the central solver", None, shows_progress):
         result = replace(judged_result(emulation, Reference(scenario), launch.launcher), folder=folder)
+    if scenario.has_forecast:
+        result.notes.extend(congestion.notes())
     write_results(folder, result, emulation.reports, emulation.plans)
     return result
 

@@ -22,11 +22,12 @@ _DROPPED_FIRST: dict[DropPolicy, Callable[[Copy], tuple[float, float]]] = {
 class Buffer:
     """A copy on its way to this `node` as its destination waits here for its light time, but takes no room."""
 
-    def __init__(self, capacity_bytes: int | None, drop: DropPolicy, store: Store | None, node: str = "") -> None:
+    def __init__(self, capacity_bytes: int | None, drop: DropPolicy, store: Store | None, node: str) -> None:
         self._node = node
         self.copies: dict[str, Copy] = {}
         self.capacity_bytes = capacity_bytes
         self.used_bytes = self.peak_bytes = self.peak_copies = 0
+        self.may_drop = capacity_bytes is not None and drop != "refuse"
         self._drop = drop
         self._store = store
         self._payloads: dict[str, bytes] = {}
@@ -98,12 +99,12 @@ class Buffer:
 
     def room_for(self, copy: Copy, promised_bytes: int, spared: Container[str]) -> list[str] | None:
         """The slots to drop so that `copy` fits, or None if it cannot. More urgent ones are never dropped."""
-        if self.capacity_bytes is None:
+        if self.capacity_bytes is None or not self.room_taken_by(copy):
             return []
         lacking = self.used_bytes + promised_bytes + copy.bundle.size - self.capacity_bytes
         if lacking <= 0:
             return []
-        if self._drop == "refuse":
+        if not self.may_drop:
             return None
         first = _DROPPED_FIRST[self._drop]
         candidates = sorted(

@@ -21,7 +21,7 @@ _NOTHING: frozenset[str] = frozenset()
 class Forwarder:
     def __init__(self, settings: NodeSettings, policy: Policy, store: Store | None, incarnation: int) -> None:
         self.policy = policy
-        self.buffer = Buffer(settings.buffer_bytes, settings.drop, store)
+        self.buffer = Buffer(settings.buffer_bytes, settings.drop, store, settings.name)
         self.holdings = Holdings(settings.name, self.buffer)
         self.receiver = Receiver(self.holdings, policy.replicates)
         self._sender = Sender(self.holdings, policy, settings, incarnation)
@@ -44,8 +44,9 @@ class Forwarder:
             if contact is None or contact.encounter != session.contact.encounter:
                 self._close(session, now_s)
             elif contact != session.contact:
-                if session.batch and session.batch.phase != "sent" and session.batch.link != contact.link:
-                    self._sender.abort(session, now_s)
+                batch = session.batch
+                if batch and batch.phase != "sent" and not (contact.can_send and batch.link == contact.link):
+                    self._sender.withdraw(session, now_s)
                 session.contact = contact
                 session.peer.delay_s, session.peer.back_delay_s = contact.delay_s, contact.back_delay_s
                 self._start_over(session)
@@ -158,7 +159,8 @@ class Forwarder:
 
     def awaited_peers(self) -> frozenset[str] | None:
         """The peers whose contacts could move anything. None means anyone."""
-        if self.policy.learns:
+        # A node with a long queue is asked after every bundle, and must not go through all its copies each time.
+        if self.policy.learns or self.is_transferring() or self.can_offer():
             return None
         peers: set[str] = set()
         for copy in self.buffer.copies.values():

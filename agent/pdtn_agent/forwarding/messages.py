@@ -13,8 +13,10 @@ class Reply(IntEnum):
     # The very transfer has been made before, or the bundle delivered: the sender may let go.
     DONE = 1
     NO = 2
-    # No room, or someone else is sending it. A new `Hello` says when to try again.
+    # It could not be stored, or someone else is sending it. A new `Hello` says when to try again.
     LATER = 3
+    # As LATER, but for lack of room, so it holds for every copy that is as large and no more urgent.
+    FULL = 4
 
 
 class Hello(Struct, tag="hello", gc=False):

@@ -21,7 +21,9 @@ class Receiver:
     def judge(self, offers: dict[str, Offer]) -> None:
         """Answer all offers of a round together, most urgent first, then by sender."""
         sessions = self._holdings.sessions
+        released: set[str] = set()
         for sender in offers:
+            released.update(sessions[sender].promised)
             sessions[sender].promised = {}
         promised = {slot: size for session in sessions.values() for slot, size in session.promised.items()}
         promised_bytes = sum(promised.values())
@@ -31,16 +33,17 @@ class Receiver:
             queue.sort(key=lambda entry: (urgency(entry[0]), entry[1]))
         for copy, sender, at in queue:
             slot, session = slot_of(copy), sessions[sender]
-            size = 0 if copy.bundle.destination == self._holdings.name else copy.bundle.size
+            size = self._buffer.room_taken_by(copy)
             reply = self._known(copy, slot)
             if reply is None:
                 if slot not in promised and self._victims(copy, promised_bytes) is not None:
                     promised[slot] = session.promised[slot] = size
                     promised_bytes += size
                     continue
-                reply = Reply.LATER
+                reply = Reply.LATER if slot in promised else Reply.FULL
                 session.was_put_off = True
             replies[sender][at] = reply
+        self._holdings.has_new_room |= not released <= promised.keys()
         for sender, offer in offers.items():
             self._holdings.send(sender, Verdict(offer.batch, replies[sender]))
 
@@ -56,8 +59,6 @@ class Receiver:
         return Reply.NO if self._replicates or copy.hops > held.hops else Reply.DONE
 
     def _victims(self, copy: Copy, promised_bytes: int) -> list[str] | None:
-        if self._buffer.capacity_bytes is None or copy.bundle.destination == self._holdings.name:
-            return []
         return self._buffer.room_for(copy, promised_bytes, self._holdings.locked)
 
     def admit(self, copies: list[Copy], payloads: list[bytes], moves: list[bool], now_s: float) -> list[Reply]:
@@ -78,7 +79,9 @@ class Receiver:
         landed: set[str] = set()
         for copy, payload, is_move in zip(copies, payloads, moves, strict=True):
             reply = Reply.DONE if copy.bundle.id in landed else self._known(copy, slot_of(copy))
-            if reply is None:
+            if reply is None and copy.bundle.expires_s is not None and copy.bundle.expires_s < now_s:
+                reply = Reply.NO
+            elif reply is None:
                 victims = self._victims(copy, 0)
                 reply = Reply.LATER if victims is None else Reply.YES
                 change.remove += victims or ()
@@ -107,6 +110,8 @@ class Receiver:
             record = Received(now_s, taken[0].arrived_s, sender, ids, numbers, [copy.hops for copy in taken])
             self._holdings.records.insert(at, record)
         if session:
+            # Those who were put off may try again: a promise went unused, or became a copy that can be dropped.
+            self._holdings.has_new_room |= len(taken) < len(session.promised) or (bool(taken) and self._buffer.may_drop)
             session.promised = {}
             session.was_put_off |= Reply.LATER in replies
             if self._replicates:

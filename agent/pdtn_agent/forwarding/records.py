@@ -44,4 +44,14 @@ class Aborted(Struct, tag="aborted", gc=False):
     bundles: list[str]
 
 
-Record = Created | Received | Delivered | Removed | Aborted
+class Stalled(Struct, tag="stalled", gc=False):
+    """The receiver's buffer had no room, or the link's rate costs the bundles `wait_s`, queue included."""
+
+    time_s: float
+    receiver: str
+    bundles: list[str]
+    reason: Literal["buffer", "rate"]
+    wait_s: float = 0.0
+
+
+Record = Created | Received | Delivered | Removed | Aborted | Stalled

@@ -1,11 +1,12 @@
 """Handing bundles on. A copy is given up only once the next node has stored it and said so."""
 
 import heapq
+import math
 
-from pdtn_agent.forwarding.bundles import Copy, urgency
+from pdtn_agent.forwarding.bundles import Bundle, Contact, Copy, urgency
 from pdtn_agent.forwarding.holdings import Holdings
 from pdtn_agent.forwarding.messages import Data, Offer, Receipt, Reply, Verdict
-from pdtn_agent.forwarding.records import Aborted
+from pdtn_agent.forwarding.records import Aborted, Stalled
 from pdtn_agent.forwarding.session import Batch, Session
 from pdtn_agent.policies.base import Policy
 from pdtn_agent.settings import NodeSettings
@@ -13,6 +14,12 @@ from pdtn_core.errors import RunError
 from pdtn_core.grid import instant
 
 _BATCHES_PER_INCARNATION = 2**28
+# A wait for the link is reported from this share of a step, or of the bundle's lifetime if that is shorter.
+_NOTABLE_WAIT = 0.1
+
+
+def _leaves_s(bundle: Bundle, contact: Contact, now_s: float) -> float:
+    return instant(now_s + bundle.size / contact.bytes_per_s) if contact.bytes_per_s else now_s
 
 
 class Sender:
@@ -37,7 +44,7 @@ class Sender:
             elif handover := self._policy.decide(copy, session.peer, now_s):
                 if handover.give < 1 or not 0 <= handover.keep <= copy.tickets:
                     raise RunError(f"the policy {self._settings.policy} made {handover} of {copy.tickets} tickets")
-                session.wanted[slot] = handover
+                session.want(slot, copy, handover, now_s)
 
     def can_offer(self, session: Session) -> bool:
         return bool(session.wanted) and session.batch is None and not session.wanted.keys() <= self._holdings.locked
@@ -45,27 +52,51 @@ class Sender:
     def offer(self, now_s: float) -> None:
         """Start a round. Tickets go to one peer per round: the best, and of equals the first by name."""
         idle = [session for _, session in sorted(self._holdings.sessions.items()) if self.can_offer(session)]
-        best: dict[str, Session] = {}
-        for session in idle if len(idle) > 1 else ():
-            for slot, handover in session.wanted.items():
-                if slot not in best or handover.merit > best[slot].wanted[slot].merit:
-                    best[slot] = session
-        for session in idle:
-            slots = [
-                slot
-                for slot, handover in session.wanted.items()
-                if slot not in self._holdings.locked
-                and (best.get(slot, session) is session or handover.keep == self._copies[slot].tickets)
-            ]
-            if slots:
+        for session, slots in [(session, self._next_slots(session, idle)) for session in idle]:
+            if slots := self._in_time(session, slots, now_s):
                 self._offer_to(session, slots, now_s)
+
+    def _next_slots(self, session: Session, idle: list[Session]) -> list[str]:
+        """Most urgent first. On a link with a rate bundles go one by one, so that a more urgent one can go next."""
+        copies, locked = self._copies, self._holdings.locked
+
+        def is_free(slot: str) -> bool:
+            if slot in locked:
+                return False
+            if len(idle) == 1 or session.wanted[slot].keep == copies[slot].tickets:
+                return True
+            return session is max(
+                (each for each in idle if slot in each.wanted), key=lambda each: each.wanted[slot].merit
+            )
+
+        if session.contact.bytes_per_s:
+            return session.first_in_queue(is_free)
+        return sorted(filter(is_free, session.wanted), key=lambda slot: urgency(copies[slot]))
+
+    def _in_time(self, session: Session, slots: list[str], now_s: float) -> list[str]:
+        """A bundle that would expire on its way is not sent, and leaves the link to others."""
+        contact, timely = session.contact, []
+        if not contact.delay_s and not contact.bytes_per_s:
+            return slots
+        for slot in slots:
+            bundle = self._copies[slot].bundle
+            leaves_s = _leaves_s(bundle, contact, now_s)
+            if bundle.expires_s is None or instant(leaves_s + contact.delay_s) <= bundle.expires_s:
+                timely.append(slot)
+                continue
+            del session.wanted[slot]
+            if instant(session.queued_s.get(slot, now_s) + contact.delay_s) <= bundle.expires_s:
+                self._report_wait(session, slot, now_s, leaves_s)
+        return timely
+
+    def _report_wait(self, session: Session, slot: str, now_s: float, leaves_s: float) -> None:
+        wait_s = instant(leaves_s - session.queued_s.pop(slot, now_s))
+        self._holdings.records.append(Stalled(now_s, session.peer.name, [self._copies[slot].bundle.id], "rate", wait_s))
 
     def _offer_to(self, session: Session, slots: list[str], now_s: float) -> None:
         contact, copies = session.contact, self._copies
-        slots.sort(key=lambda slot: urgency(copies[slot]))
-        # On a link with a rate bundles go one by one, so that a more urgent one can go next.
-        leaves_s = instant(now_s + copies[slots[0]].bundle.size / contact.bytes_per_s) if contact.bytes_per_s else now_s
-        room_bytes = 0 if contact.bytes_per_s else self._settings.batch_bytes
+        leaves_s = _leaves_s(copies[slots[0]].bundle, contact, now_s)
+        room_bytes = self._settings.batch_bytes
         arrives_s, rested_s = instant(leaves_s + contact.delay_s), now_s - self._settings.rest_s
         items: list[tuple[str, Copy, int | None]] = []
         for slot in slots:
@@ -103,6 +134,12 @@ class Sender:
         if gone:
             self._holdings.locked.difference_update(slot for slot, _, _ in gone)
             batch.items = [item for item in batch.items if item[0] in self._copies]
+        for slot, onward, _ in batch.items if session.queued_s else ():
+            bundle, since_s = onward.bundle, session.queued_s.get(slot, math.inf)
+            lifetime_s = math.inf if bundle.expires_s is None else bundle.expires_s - bundle.created_s
+            if batch.leaves_s - since_s > _NOTABLE_WAIT * min(self._settings.grid.step_s, lifetime_s):
+                self._report_wait(session, slot, batch.leaves_s, batch.leaves_s)
+            session.queued_s.pop(slot, None)
         batch.phase = "sent"
         payloads = [self._holdings.buffer.payload(slot) for slot, _, _ in batch.items]
         moves = [keep is not None for _, _, keep in batch.items]
@@ -116,14 +153,16 @@ class Sender:
             return
         if len(answer.replies) != len(batch.items):
             return
-        accepted, freed, tickets_kept = [], [], {}
+        accepted, crowded_out, freed, tickets_kept = [], [], [], {}
         for item, reply in zip(batch.items, answer.replies, strict=True):
             slot, _, keep = item
             if reply is Reply.YES and is_verdict:
                 accepted.append(item)
                 continue
-            if reply is Reply.LATER:
+            if reply >= Reply.LATER:
                 session.deferred.add(slot)
+                if reply is Reply.FULL or not is_verdict:
+                    crowded_out.append(item)
             elif reply is Reply.NO or keep != 0:
                 session.refused.add(slot)
             if keep is not None:
@@ -131,6 +170,8 @@ class Sender:
                 if reply <= Reply.DONE and slot in self._copies:
                     tickets_kept[slot] = keep
         self._holdings.locked.difference_update(freed)
+        if crowded_out:
+            self._hold_back(session, crowded_out, now_s)
         if tickets_kept:
             self._holdings.give_up(tickets_kept)
         batch.items, batch.phase = accepted, "sending"
@@ -138,6 +179,27 @@ class Sender:
             session.batch = None
         elif batch.leaves_s <= now_s:
             self.send_data(session)
+
+    def _hold_back(self, session: Session, items: list[tuple[str, Copy, int | None]], now_s: float) -> None:
+        """Offering the rest of a queue one by one would only earn the same answer."""
+        full, peer = items[0][1].bundle, session.peer.name
+        bundles = {slot: onward.bundle for slot, onward, _ in items}
+        for slot in list(session.wanted) if session.contact.bytes_per_s else ():
+            bundle = self._copies[slot].bundle
+            if bundle.size >= full.size and bundle.priority <= full.priority and bundle.destination != peer:
+                bundles[slot] = bundle
+                session.deferred.add(slot)
+                del session.wanted[slot]
+        session.queued_s = {slot: since_s for slot, since_s in session.queued_s.items() if slot not in bundles}
+        if ids := [bundle.id for slot, bundle in bundles.items() if slot not in session.stalled]:
+            session.stalled.update(bundles)
+            self._holdings.records.append(Stalled(now_s, peer, ids, "buffer"))
+
+    def withdraw(self, session: Session, now_s: float) -> None:
+        """The link is gone but the peer is not, and an empty offer frees the room that it promised."""
+        self.abort(session, now_s)
+        self._serial += 1
+        self._holdings.send(session.peer.name, Offer(self._serial, []))
 
     def abort(self, session: Session, now_s: float) -> None:
         if batch := session.batch:
