@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow lint format bench-containers
+.PHONY: demo test test-slow lint format bench-containers bench-devices test-interop
 
 demo: $(READY)
 	$(BIN)/pdtn run paper --trials 200
@@ -14,6 +14,14 @@ test: $(READY)
 # One at a time: these start containers, namespaces and a hundred processes.
 test-slow: $(READY)
 	$(BIN)/pytest -m "slow and not extended"
+
+# Against a real dtn7-rs node, in network namespaces. It needs root, and cargo for the first build.
+DTN7 ?= .venv/dtn7
+test-interop: $(READY) $(DTN7)/bin/dtnd
+	PDTN_DTN7_BIN=$(abspath $(DTN7))/bin $(BIN)/pytest -m extended tests/devices
+
+$(DTN7)/bin/dtnd: | $(READY)
+	cargo install dtn7 --version 0.21.0 --locked --debug --root $(DTN7)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -28,7 +36,10 @@ format: $(READY)
 bench-containers: $(READY)
 	$(BIN)/python benchmarks/containers.py
 
--include benchmarks/targets.mk
+bench-devices: $(READY)
+	$(BIN)/python benchmarks/devices.py
+
+-include benchmarks/*.mk
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -60,6 +60,7 @@ class Connection:
         self.is_up = asyncio.Event()
         self.last_error: str | None = None
         self.rejected = 0
+        self.keepalive_s = _KEEPALIVE_S
         self.on_connect: Callable[[], None] = lambda: None
         self._address = address
         self._filters = filters
@@ -110,7 +111,7 @@ class Connection:
             identifier=f"pdtn{secrets.token_hex(9)}",
             tls_context=self._address.tls_context(),
             timeout=_CONNECT_TIMEOUT_S,
-            keepalive=_KEEPALIVE_S,
+            keepalive=self.keepalive_s,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         async with client, asyncio.TaskGroup() as tasks:

@@ -5,11 +5,13 @@ import itertools
 import time
 
 import pytest
+from cryptography import x509
 from msgspec import structs
 
 from pdtn_agent.bp import blocks, bundles, reports, tcpcl
 from pdtn_agent.bp.bundles import EPOCH_S, Block, BlockFlag, Flag
 from pdtn_agent.bp.tcpcl import Refusal
+from pdtn_emulator.provisioning.certificates import Authority
 from support.bundles import sample
 from support.devices import ALWAYS, Sites, loopback, start_all
 from support.peer import Peer
@@ -72,8 +74,15 @@ def test_a_false_peer_is_refused(site, agent, certificates, claimed, logged):
     assert not any(each["in_contact"] for name, each in agent.status()["neighbours"].items() if name != "friend")
 
 
-def test_a_foreign_peer_with_its_certificate_is_let_in(site, agent):
-    with Peer(agent, site["guest"].folder) as peer:
+def test_a_foreign_peer_is_let_in_by_the_name_that_rfc_9174_puts_in_a_certificate(site, agent, tmp_path):
+    folder = agent.folder.parent / "_authority"
+    authority = Authority.read(folder / "authority.crt", folder / "authority.key")
+    names = x509.load_pem_x509_certificate((site["guest"].folder / "node.crt").read_bytes()).extensions
+    only_standard = names.get_extension_for_class(x509.SubjectAlternativeName).value.get_values_for_type(x509.OtherName)
+    credentials = authority._leaf("guest", only_standard, [x509.ExtendedKeyUsageOID.CLIENT_AUTH])
+    (tmp_path / "node.crt").write_bytes(credentials.certificate)
+    (tmp_path / "node.key").write_bytes(credentials.key)
+    with Peer(agent, tmp_path) as peer:
         assert peer.begin("dtn://guest/")
         assert peer.transfer(bundles.encode(fresh(payload=b"hello"))) is None
     assert agent.contents(1) == [b"hello"]

@@ -159,3 +159,33 @@ def test_sigterm_ends_an_agent_cleanly_and_its_contacts_can_be_learned_from(site
     assert pdtn.contacts(a.folder / "state/contacts.csv").nodes == 2
     with pytest.raises(pdtn.RunError, match="no agent is running"):
         b.status()
+
+
+@pytest.mark.slow
+def test_a_file_that_was_half_stored_at_a_kill_is_withdrawn(sites, tmp_path):
+    a, _ = sites.provision(line_of("a", "b")).values()
+    a.configure(fragment=256)
+    a.start()
+    kept = a.send(bytes(1000), "b")
+    (tmp_path / "large").write_bytes(bytes(50_000_000))
+    with subprocess.Popen(command_line("send", "--config", a.config, "--to=b", "large")) as sender:
+        a.wait_for(lambda status: status["queue"]["bundles"] > 10, "the first fragments")
+        a.kill()
+        assert sender.wait(60) == 1
+    a.start()
+    assert a.status()["queue"]["bundles"] == a.status(kept.bundle)["held"] == 4
+
+
+@pytest.mark.slow
+def test_a_full_relay_holds_senders_back_and_nothing_is_lost(sites):
+    scenario = line_of("a", "relay", "b")
+    scenario["nodes"]["relay"]["buffer"] = "200kB"
+    a, relay, b = map(sites.provision(scenario).get, ("a", "relay", "b"))
+    start_all(a, relay, b)
+    a.wait_for_routes()
+    b.kill()
+    content = random.Random(2).randbytes(2_000_000)
+    a.send(content, "b")
+    assert relay.wait_for(lambda status: status["queue"]["bundles"] >= 3, "a full buffer")["queue"]["bytes"] <= 200_000
+    b.start()
+    assert b.contents(1) == [content]

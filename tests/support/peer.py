@@ -15,6 +15,8 @@ class Peer:
         self.socket = socket.create_connection(parse_address(device.settings["listen"]), timeout=60)
         self._certificates = certificates
         self._transfers = 0
+        #: (whether the agent said it, bytes)
+        self.transcript = []
 
     def __enter__(self):
         return self
@@ -25,7 +27,7 @@ class Peer:
     def begin(self, eid, keepalive_s=60, transfer_mru=10**7):
         """False if the agent will not have a session."""
         try:
-            self.socket.sendall(tcpcl.contact_header(can_tls=bool(self._certificates)))
+            self._write(tcpcl.contact_header(can_tls=bool(self._certificates)))
             assert self._exactly(6).startswith(b"dtn!\x04")
             if self._certificates:
                 context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -43,10 +45,18 @@ class Peer:
             data += (more := self.socket.recv(count - len(data)))
             if not more:
                 raise EOFError
+        if self.transcript[-1][0]:
+            self.transcript[-1] = True, self.transcript[-1][1] + data
+        else:
+            self.transcript.append((True, data))
         return data
 
+    def _write(self, data):
+        self.transcript.append((False, data))
+        self.socket.sendall(data)
+
     def say(self, message):
-        self.socket.sendall(tcpcl.encode(message))
+        self._write(tcpcl.encode(message))
 
     def hear(self):
         async def read(count):
@@ -71,9 +81,9 @@ class Peer:
         while True:
             segment = self.expect(tcpcl.Segment)
             data += segment.data
-            if segment.flags & tcpcl.END:
-                ack = tcpcl.Ack(segment.flags, segment.transfer, len(data))
-                self.say(ack if refusal is None else tcpcl.Refuse(refusal, segment.transfer))
+            is_last, ack = segment.flags & tcpcl.END, tcpcl.Ack(segment.flags, segment.transfer, len(data))
+            self.say(tcpcl.Refuse(refusal, segment.transfer) if is_last and refusal else ack)
+            if is_last:
                 return data
 
     def wait_for_hang_up(self):

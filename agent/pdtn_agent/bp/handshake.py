@@ -33,22 +33,21 @@ def tls_context(ca: Path, cert: Path, key: Path, is_server: bool) -> ssl.SSLCont
     return context
 
 
-def certified_ids(tls: ssl.SSLObject) -> list[str]:
+def _is_certified(node_id: str, tls: ssl.SSLObject) -> bool:
     """Our own certificates repeat the ID as a URI, which spares a device the memory of a second TLS library."""
-    names = (tls.getpeercert() or {}).get("subjectAltName", ())
-    if uris := [str(name[1]) for name in names if name[0] == "URI"]:
-        return uris
+    if ("URI", node_id) in (tls.getpeercert() or {}).get("subjectAltName", ()):
+        return True
     from cryptography import x509
 
     try:
         certificate = x509.load_der_x509_certificate(tls.getpeercert(binary_form=True) or b"")
         alternatives = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except (x509.ExtensionNotFound, ValueError):
-        return []
+        return False
     others = alternatives.get_values_for_type(x509.OtherName)
     values = [each.value for each in others if each.type_id.dotted_string == NODE_ID_OID]
     # Each is a DER string: a tag, a length of one byte or more, and the text.
-    return [value[2 + (value[1] & 0x7F if value[1] & 0x80 else 0) :].decode(errors="replace") for value in values]
+    return node_id.encode() in [value[2 + (value[1] & 0x7F if value[1] & 0x80 else 0) :] for value in values]
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ class Handshake:
         if not isinstance(peer, Init):
             raise RefusedError("it would not begin a session; its own log may say why")
         tls, claimed = writer.get_extra_info("ssl_object"), repr(peer.node_id[:100])
-        if tls and peer.node_id not in certified_ids(tls):
+        if tls and not _is_certified(peer.node_id, tls):
             raise RefusedError(f"its certificate is not for {claimed}")
         if peer.node_id not in self.known or peer.node_id == self.own.node_id:
             raise RefusedError(f"the settings name no peer {claimed}")

@@ -20,6 +20,7 @@ AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE = "authority.crt", "node.crt", "node.
 #: Below the home folder, where the systemd unit and every command look first.
 USUAL_FOLDER = "pdtn-node"
 TCPCL_PORT = 4556
+PATIENCE_S = 7 * 86400
 # With its blocks, a fragment of this size fits the 64,000 bytes that dtn7-rs takes.
 FRAGMENT_BYTES, LEAST_FRAGMENT_BYTES = 60_000, 256
 
@@ -82,7 +83,7 @@ class Config(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     largest_bundle: Bytes = Bytes(16_000_000)
     probe: Seconds = Seconds(2)
     keepalive: Seconds = Seconds(5)
-    patience: Seconds = Seconds(7 * 86400)
+    patience: Seconds = Seconds(PATIENCE_S)
 
 
 def check_members(nodes: dict[str, Member]) -> None:

@@ -118,6 +118,7 @@ class Daemon:
 
     def _follow_clock(self, jump_s: float) -> None:
         """Bundles keep their age, so a jump neither expires them nor makes them wait."""
+        self._clock.save()  # on a full disk this fails, and the contacts that could empty it go on
         self._neighbourhood.end_all("the clock has jumped")
         with self._store.transaction():
             for part in (self._store, self._inbox, self._outbox.register):

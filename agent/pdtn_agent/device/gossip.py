@@ -24,6 +24,8 @@ from pdtn_core.errors import InputError
 from pdtn_core.instance import Instance
 
 _ABSENCE_S = 5.0
+# A device leaves the broker's reach without a word.
+_KEEPALIVE_S = 30
 _FACT = "ladders"
 
 
@@ -53,7 +55,7 @@ class Gossip:
         connection = Connection(
             config.broker, config.network, filters, lambda sender, _, number, body: self.take(sender, number, body)
         )
-        connection.on_connect = self._on_connect
+        connection.on_connect, connection.keepalive_s = self._on_connect, _KEEPALIVE_S
         return connection
 
     def prepare_for(self, destination: str) -> None:

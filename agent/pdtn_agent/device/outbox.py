@@ -65,6 +65,7 @@ class Outbox:
 
     async def send(self, request: Send, content: IO[bytes], on_stored: Callable[[], None]) -> Sent:
         node, lifetime_s = self._node, request.lifetime_s or self._config.lifetime
+        node.router.roll(self._clock.now_s())
         flags = Flag.REPORT_DELIVERY | Flag.REPORT_TIME if request.receipt else 0
         head = self._new(self._directory.endpoint(request.to), round(lifetime_s * 1000), flags)
         if request.name:
@@ -92,6 +93,8 @@ class Outbox:
                 raise RunError("the agent has no room for this file, in its buffer or on its disk")
             on_stored()
             await asyncio.sleep(0)
+        if len(offsets) > 1:
+            self.register.complete(whole.id)
         return sent
 
     def _check_room(self, destination: str, size: int) -> None:

@@ -17,7 +17,8 @@ from pdtn_agent.store import Store
 from pdtn_core.errors import InputError
 
 _SCHEMA = """CREATE TABLE IF NOT EXISTS sent (
-    id TEXT PRIMARY KEY, sent BLOB, created_s REAL, expires_s REAL, wants_receipt INTEGER, delivered_s REAL)"""
+    id TEXT PRIMARY KEY, sent BLOB, created_s REAL, expires_s REAL, wants_receipt INTEGER, delivered_s REAL,
+    is_complete INTEGER)"""
 
 
 class Register:
@@ -25,11 +26,18 @@ class Register:
         self._node, self._store, self._directory, self._clock = node, store, directory, clock
         with store.transaction() as db:
             db.execute(_SCHEMA)
+        # The agent died while it was storing these, so their senders were never told that they had gone.
+        for (bundle_id,) in store.db.execute("SELECT id FROM sent WHERE NOT is_complete").fetchall():
+            self.withdraw(bundle_id)
 
     def add(self, bundle: Bundle, sent: Sent, wants_receipt: bool) -> None:
         row = bundle.id, msgspec.json.encode(replace(sent, arrivals=[])), bundle.created_s, bundle.expires_s
         with self._store.transaction() as db:
-            db.execute("REPLACE INTO sent VALUES (?, ?, ?, ?, ?, NULL)", (*row, wants_receipt))
+            db.execute("REPLACE INTO sent VALUES (?, ?, ?, ?, ?, NULL, ?)", (*row, wants_receipt, sent.fragments == 1))
+
+    def complete(self, bundle_id: str) -> None:
+        with self._store.transaction() as db:
+            db.execute("UPDATE sent SET is_complete = 1 WHERE id = ?", (bundle_id,))
 
     def _slots_of(self, bundle_id: str) -> list[str]:
         copies = self._node.forwarder.buffer.copies

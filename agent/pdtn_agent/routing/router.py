@@ -61,10 +61,14 @@ class Router:
         return routes.moved_to(self.grid) if routes and self._settings.repeats else routes
 
     def keep_interim(self) -> None:
-        """Let current routes outlast their generation, until one converges."""
+        """Let current routes outlast their generation, while there are no converged ones that reach to now."""
         for instance, generation in self.generations.items():
-            routes = None if instance in self.converged else generation.current_routes()
+            old = self.converged.get(instance)
+            if old and (self._settings.repeats or old.frame.grid == self.grid or self.time_s < old.frame.grid.end_s):
+                continue
+            routes = generation.current_routes() if generation.state != "converged" else None
             if routes and routes.table.intervals and routes is not self.interim.get(instance):
+                self.converged.pop(instance, None)
                 self.interim[instance] = routes
                 self.version += 1
 

@@ -3,16 +3,26 @@
 import msgspec
 import yaml
 
-from pdtn_agent.device.config import CONFIG_FILE, FORMAT, FRAGMENT_BYTES, LEAST_FRAGMENT_BYTES, NODE_FILE, USUAL_FOLDER
+from pdtn_agent.device.config import (
+    CONFIG_FILE,
+    FORMAT,
+    FRAGMENT_BYTES,
+    LEAST_FRAGMENT_BYTES,
+    NODE_FILE,
+    PATIENCE_S,
+    USUAL_FOLDER,
+)
 from pdtn_agent.device.node_file import NodeFile
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.settings import NodeSettings
+from pdtn_core.units import format_duration
 from pdtn_emulator.provisioning.members import Members
 from pdtn_emulator.scenario.scenario import Scenario
 
 # Each further scheme costs every node memory, so in a larger network only guaranteed traffic gets them.
 _MOST_NODES_FULLY_PREPARED = 8
 _FRAGMENTS_PER_CONTACT = 4
+_HORIZONS_OF_PATIENCE = 3
 _HEADER = "# Written by pdtn provision. The page on devices in pdtn's docs describes these keys, and others.\n"
 _UNIT = f"""\
 # A user unit. With this folder at ~/{USUAL_FOLDER}:
@@ -72,6 +82,9 @@ def node_files(
         "beacons": name in members.beaconing,
         "broker": broker,
         "fragment": fragment,
+        "patience": format_duration(
+            max(PATIENCE_S, _HORIZONS_OF_PATIENCE * settings.grid.steps * settings.grid.step_s)
+        ),
         "guarantees_to": _guarantees_to(name, scenario, members),
         "nodes": members.as_told_to(name),
     }
