@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pdtn_core.guarantee import parse_guarantee
 from pdtn_emulator.central.forecast import Forecast, forecasts
-from pdtn_emulator.central.reference import Reference
+from pdtn_emulator.central.reference import Reference, Tables
 from pdtn_emulator.central.verdict import Verdict, verdicts
 from pdtn_emulator.congestion import Congestion
 from pdtn_emulator.fleet.launch import Launch, launched
@@ -17,8 +17,11 @@ from pdtn_emulator.learning.backtest import calibrated
 from pdtn_emulator.memory import require_room
 from pdtn_emulator.play.emulation import Emulation
 from pdtn_emulator.progress import progress
+from pdtn_emulator.report.writing import write_report
+from pdtn_emulator.results.detailing import detail_of
 from pdtn_emulator.results.files import fresh_folder
-from pdtn_emulator.results.run_folder import EventLog, write_results, write_settings
+from pdtn_emulator.results.node_logs import write_missing_logs
+from pdtn_emulator.results.run_folder import EventLog, write_detail, write_results, write_settings
 from pdtn_emulator.results.run_result import (
     Convergence,
     RunResult,
@@ -26,6 +29,7 @@ from pdtn_emulator.results.run_result import (
     compared,
     grouped,
     guarantee_results,
+    route_label,
 )
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -41,45 +45,57 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
     with progress("testing the forecast", None, shows_progress):
         scenario = calibrated(scenario)
     congestion = Congestion()
-    with closing(EventLog(folder)) as events:
+    with closing(EventLog(folder, scenario)) as events:
         emulation = Emulation(
             scenario,
             lambda: launched(scenario, scenario.destinations, launch, logs),
             shows_progress,
             on_record=[events.record, congestion.record],
-            on_contacts=events.contacts,
+            on_contacts=events.begin_trial,
             pace=launch.pace or (1.0 if launch.external else None),
         )
         emulation.run()
     with progress("checking against the central solver", None, shows_progress):
-        result = replace(judged_result(emulation, Reference(scenario), launch.launcher), folder=folder)
+        reference = Reference(scenario)
+        predicted = _forecasts(emulation, reference)
+        result = replace(_summarised(emulation, reference, launch.launcher, predicted), folder=folder)
     if scenario.has_forecast:
         result.notes.extend(congestion.notes())
-    write_results(folder, result, emulation.reports, emulation.plans)
+    with progress("writing the run folder", None, shows_progress):
+        write_results(folder, result, emulation.reports, emulation.plans)
+        write_missing_logs(logs, emulation, events.counts)
+        write_detail(folder, detail_of(emulation, reference, _own_tables(emulation), predicted))
+        write_report(folder)
     return result
 
 
 def judged_result(emulation: Emulation, reference: Reference, launcher: str) -> RunResult:
     """The outcome of a finished emulation, beside the central solver's tables and forecasts."""
-    scenario = emulation.scenario
-    instances = scenario.base_instances(scenario.destinations)
-    judged = [each for standing in emulation.standings for each in verdicts(reference, standing, instances)]
-    # Under `paper` the tables depend on message order, so the forecast must follow the agents' own.
-    own_tables = {
+    return _summarised(emulation, reference, launcher, _forecasts(emulation, reference))
+
+
+def _own_tables(emulation: Emulation) -> dict[str, Tables]:
+    """Under `paper` the tables depend on message order, so the forecast must follow the agents' own."""
+    return {
         instance.destination: {node: report.table for node, report in reports.items()}
         for instance, reports in emulation.first_reports.items()
-        if instance.order == "paper" and scenario.file.routing.adverts == "always"
+        if instance.order == "paper" and emulation.scenario.file.routing.adverts == "always"
     }
+
+
+def _forecasts(emulation: Emulation, reference: Reference) -> dict[str, Forecast]:
     copies = {outcome.bundle.id: outcome.copies for outcome in emulation.outcomes}
-    return _summarised(emulation, launcher, forecasts(reference, own_tables, emulation.plans, copies), judged)
+    return forecasts(reference, _own_tables(emulation), emulation.plans, copies)
 
 
 def _summarised(
-    emulation: Emulation, launcher: str, predicted: Mapping[str, Forecast], judged: Sequence[Verdict]
+    emulation: Emulation, reference: Reference, launcher: str, predicted: Mapping[str, Forecast]
 ) -> RunResult:
     scenario, outcomes, ledgers = emulation.scenario, emulation.outcomes, emulation.ledgers
+    instances = scenario.base_instances(scenario.destinations)
+    judged = [each for standing in emulation.standings for each in verdicts(reference, standing, instances)]
     fates, trials = Counter(outcome.fate for outcome in outcomes), scenario.file.trials
-    groups = grouped(outcomes, lambda outcome: f"{outcome.bundle.source} → {outcome.bundle.destination}")
+    groups = grouped(outcomes, lambda outcome: route_label(outcome.bundle))
     if len(groups) > _MOST_GROUPS:
         groups = {}
     if len(groups) != 1 and outcomes:

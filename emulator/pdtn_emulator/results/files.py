@@ -18,10 +18,12 @@ _OWN_FILES = {
     "bundles.csv",
     "tables.json",
     "events.jsonl",
+    "detail.json.gz",
     "report.html",
     "results.csv",
     "runs.csv",
     "progress.csv",
+    "recovery.csv",
 }
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")

@@ -1,5 +1,7 @@
 """The run folder. docs/run-folder.md describes its files."""
 
+import gzip
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -14,8 +16,10 @@ from pdtn_core.instance import Instance
 from pdtn_emulator.central.queries import routes_of
 from pdtn_emulator.play.conductor import Reports
 from pdtn_emulator.readers.contact_file import Span
+from pdtn_emulator.results.detail import DETAIL_FILE, Detail
 from pdtn_emulator.results.files import MARK, write_csv, write_json
 from pdtn_emulator.results.run_result import RUN_FORMAT, BundleResult, RunResult
+from pdtn_emulator.scenario.scenario import Scenario
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
@@ -26,9 +30,11 @@ def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
 
 
 class EventLog:
-    """`events.jsonl`, written as the run goes."""
+    """`events.jsonl`, written as the run goes. `counts` has each node's records, by type."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, scenario: Scenario) -> None:
+        self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._scenario = scenario
         self._file = (folder / "events.jsonl").open("wb")
         self._encode = msgspec.json.Encoder().encode
 
@@ -39,9 +45,15 @@ class EventLog:
         self._file.write(self._encode(event) + b"\n")
 
     def record(self, trial: int, node: str, record: Record) -> None:
+        self.counts[node][str(record.__struct_config__.tag)] += 1
         self._file.write(b'{"trial":%d,"node":%b,%b\n' % (trial, self._encode(node), self._encode(record)[1:]))
 
-    def contacts(self, trial: int, spans: Sequence[Span]) -> None:
+    def begin_trial(self, trial: int, spans: Sequence[Span]) -> None:
+        """The faults and contacts that are in store for it."""
+        for event in self._scenario.events:
+            time_s = self._scenario.file.start if event.at_s is None else event.at_s
+            ends = {"a": event.link.a, "b": event.link.b} if event.link else {}
+            self.write(trial=trial, type="fault", time_s=time_s, kind=event.kind, node=event.node, **ends)
         for span in spans:
             extras = {"delay_s": span.delay_s} if span.delay_s else {}
             extras |= {"bytes_per_s": span.bytes_per_s} if span.bytes_per_s else {}
@@ -80,12 +92,13 @@ def write_results(folder: Path, result: RunResult, reports: Reports, plans: Mapp
         for instance in places
     ]
     schemes = {bundle: [places.get(instance) for instance in plans[bundle].schemes] for bundle in sorted(plans)}
-    write_json(
-        folder / "tables.json",
-        {"format": RUN_FORMAT, "instances": instances, "schemes": schemes},
-        indent=None,
-    )
+    tables = {"format": RUN_FORMAT, "instances": instances, "schemes": schemes}
+    (folder / "tables.json").write_bytes(msgspec.json.encode(tables) + b"\n")
     write_json(folder / "summary.json", result.as_dict())
+
+
+def write_detail(folder: Path, detail: Detail) -> None:
+    (folder / DETAIL_FILE).write_bytes(gzip.compress(msgspec.json.encode(detail), compresslevel=1, mtime=0))
 
 
 def _cell(row: BundleResult, column: str) -> object:

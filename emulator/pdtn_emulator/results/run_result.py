@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.guarantee import Guarantee, chance_label, parse_guarantee
 from pdtn_emulator.central.forecast import Forecast
 from pdtn_emulator.play.ledger import Outcome
@@ -117,6 +118,10 @@ def bundle_result(outcome: Outcome, forecast: Forecast | None) -> BundleResult:
     chances = (round(forecast.probability, 6), round(forecast.raw, 6)) if forecast else (None, None)
     facts = outcome.arrived_s, outcome.hops, outcome.transmissions, outcome.fate
     return BundleResult(outcome.trial, bundle.id, bundle.source, bundle.destination, bundle.created_s, *facts, *chances)
+
+
+def route_label(bundle: Bundle) -> str:
+    return f"{bundle.source} → {bundle.destination}"
 
 
 def delay_of(outcome: Outcome) -> float | None:

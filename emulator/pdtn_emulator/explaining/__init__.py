@@ -1,0 +1,1 @@
+"""`pdtn explain`: the story of one bundle, told from the run folder."""

@@ -1,0 +1,142 @@
+"""What a report says and shows, apart from how it is drawn. `draw.js` and `figures.py` both work from this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+from pdtn_core.grid import Grid
+from pdtn_emulator.results.run_words import Rows
+from pdtn_emulator.wording import length, moment
+
+# Paul Tol's "bright" and "muted" colours, which colour-blind readers can tell apart.
+COLOURS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#44aa99", "#882255", "#332288")
+BLUE, RED, GREEN = COLOURS[:3]
+GREY, BLACK = "#bbbbbb", "#222222"
+SHADES = ("#deebf7", "#c6dbef", "#9ecae1", "#6baed6", "#4292c6", "#2171b5", "#08519c", "#08306b")
+_LONGEST_NAME = 24
+_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
+
+Mark = Literal["line", "steps", "points", "text", "segments", "boxes", "cells"]
+# x, y, x2, y2, note
+Row = tuple[float, float, float, float, str]
+
+
+class Layer(Struct, omit_defaults=True):
+    """One series, in columns. Segments, boxes and cells reach from (x, y) to (x2, y2).
+
+    A cell is shaded by its `value`. A `note` shows on hovering, and is what the mark `text` prints.
+    """
+
+    mark: Mark
+    series: str
+    colour: str
+    x: Sequence[float]
+    y: Sequence[float]
+    x2: Sequence[float] = ()
+    y2: Sequence[float] = ()
+    value: Sequence[float] = ()
+    note: Sequence[str] = ()
+    width: float = 2
+    opacity: float = 1
+    is_dashed: bool = False
+    in_legend: bool = True
+
+
+def layer_of_rows(
+    mark: Mark,
+    series: str,
+    colour: str,
+    rows: Sequence[Row],
+    width: float = 2,
+    opacity: float = 1,
+    in_legend: bool = True,
+) -> Layer:
+    x, y, x2, y2, note = zip(*rows, strict=True) if rows else [()] * 5
+    return Layer(mark, series, colour, x, y, x2, y2, (), note if any(note) else (), width, opacity, False, in_legend)
+
+
+class Axis(Struct, omit_defaults=True):
+    """With `names`, place i on it stands for the i-th name. It runs from the first limit to the second."""
+
+    label: str
+    limits: tuple[float, float]
+    names: Sequence[str] = ()
+    is_share: bool = False
+    is_whole: bool = False
+    is_log: bool = False
+    is_hidden: bool = False
+
+
+class Plot(Struct, omit_defaults=True):
+    """`name` names its files. `height` is in pixels, and `value_label` says what shades mean."""
+
+    name: str
+    title: str
+    x: Axis
+    y: Axis
+    layers: list[Layer]
+    height: int = 280
+    is_wide: bool = False
+    value_label: str = ""
+
+
+class Section(NamedTuple):
+    title: str
+    caption: str
+    plots: list[Plot]
+
+
+class Page(NamedTuple):
+    """`is_sound` is false if a check failed. In `words`, an empty text parts paragraphs."""
+
+    title: str
+    verdict: str
+    is_sound: bool
+    words: list[str | Rows]
+    sections: list[Section]
+
+
+def shortened(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 8]}…{name[-7:]}"
+
+
+def colour_at(place: int) -> str:
+    return COLOURS[place % len(COLOURS)]
+
+
+def share_axis(label: str, most: float = 1) -> Axis:
+    return Axis(label, (0, 1.04 * (most or 1)), is_share=True)
+
+
+def rows_axis(names: Sequence[str]) -> Axis:
+    """Nodes, from the top down."""
+    return Axis("node", (len(names) - 0.4, -0.6), [*map(shortened, names)])
+
+
+def rows_height(names: Sequence[str]) -> int:
+    return 110 + 20 * len(names)
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """Turns seconds into a unit that suits a span. Dates count from `origin_s`."""
+
+    unit: str
+    unit_s: float
+    origin_s: float = 0.0
+
+    @staticmethod
+    def suiting(span_s: float, grid: Grid | None = None) -> "TimeScale":
+        """With a `grid`, for times of the run. Without, for lengths of time."""
+        unit = next((each for each in _UNITS if span_s >= 3 * each[1]), ("seconds", 1))
+        is_dated = grid and moment(grid.start_s) != length(grid.start_s)
+        return TimeScale(*unit, grid.start_s if grid and is_dated else 0.0)
+
+    def __call__(self, time_s: float) -> float:
+        return round((time_s - self.origin_s) / self.unit_s, 6)
+
+    def axis(self, what: str, first_s: float, last_s: float) -> Axis:
+        since = f" since {moment(self.origin_s)}" if self.origin_s else ""
+        return Axis(f"{what} ({self.unit}{since})", (self(first_s), max(self(last_s), self(first_s) + 1e-3)))

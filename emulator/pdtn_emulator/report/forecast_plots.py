@@ -1,0 +1,67 @@
+"""What was predicted: delay curves beside the observed ones, and the main sources' B_x."""
+
+import numpy as np
+
+from pdtn_emulator.report.description import BLUE, RED, Layer, Plot, Section, TimeScale, share_axis
+from pdtn_emulator.results.detail import Curve, Detail, SampledDistribution
+from pdtn_emulator.results.statistics import share_interval
+from pdtn_emulator.wording import counted, length
+
+_MOST_POINTS = 150
+
+
+def delay_section(detail: Detail) -> Section:
+    plots = [_delay_plot(f"delay-{number}", curve, detail) for number, curve in enumerate(detail.curves, start=1)]
+    caption = "The share of bundles delivered within each delay, over all trials."
+    return Section("Predicted and observed delay" if detail.predicted else "Delay", caption, plots)
+
+
+def _delay_plot(name: str, curve: Curve, detail: Detail) -> Plot:
+    arrived_s = np.array([[trial[at].arrived_s for at in curve.bundles] for trial in detail.endings], dtype=float)
+    delays_s = (arrived_s - [detail.bundles[at].created_s for at in curve.bundles]).round(6)
+    seen_s = np.unique(np.append(delays_s[~np.isnan(delays_s)], 0))
+    last_s = 1.05 * max(float(seen_s[-1]), *curve.seconds[-1:], 0) or detail.grid.step_s
+    points_s = np.append(seen_s, last_s) if len(seen_s) < _MOST_POINTS else np.linspace(0, last_s, _MOST_POINTS)
+    hits = [(delays_s <= point_s).sum(axis=1).tolist() for point_s in points_s]
+    low, high = np.round([share_interval(each, len(curve.bundles)) for each in hits], 6).T.tolist()
+    scale = TimeScale.suiting(last_s)
+    x = [*map(scale, points_s.tolist())]
+    layers = [
+        Layer("boxes", "95% interval", BLUE, x[:-1], low[:-1], x[1:], high[:-1], opacity=0.18),
+        Layer("steps", "observed", BLUE, x, [round(sum(each) / delays_s.size, 6) for each in hits]),
+    ]
+    if curve.chances:
+        places, chances = [*map(scale, curve.seconds), x[-1]], [*curve.chances, curve.chances[-1]]
+        layers.append(Layer("steps", "predicted", RED, places, chances, is_dashed=True))
+    title = f"{curve.label} ({counted(delays_s.size, 'bundle')})"
+    y = share_axis("delivered", max(high[-1], *curve.chances[-1:], 0))
+    return Plot(name, title, scale.axis("delay", 0, last_s), y, layers)
+
+
+def distribution_section(detail: Detail) -> Section:
+    plots = [
+        _distribution_plot(f"distribution-{number}", each, detail)
+        for number, each in enumerate(detail.distributions, start=1)
+    ]
+    caption = (
+        "B(T, t) of the main sources: the chance that one copy, sent at time T, arrives with delay t. "
+        "These are the model's own figures, before lifetimes and calibration."
+    )
+    if plots and (stride := detail.distributions[0].send_stride) > 1:
+        caption += f" Send times are sampled every {length(stride * detail.grid.step_s)}."
+    return Section("When to send", caption, plots)
+
+
+def _distribution_plot(name: str, sampled: SampledDistribution, detail: Detail) -> Plot:
+    grid, chances = detail.grid, np.array(sampled.chances)
+    cell_s = sampled.delay_stride * grid.step_s
+    longest_s = chances.shape[1] * cell_s
+    time, delay = TimeScale.suiting(detail.end_s - grid.start_s, grid), TimeScale.suiting(longest_s)
+    lefts = np.array([time(grid.time_of(row * sampled.send_stride)) for row in range(len(chances) + 1)])
+    bottoms = np.array([delay(column * cell_s) for column in range(chances.shape[1] + 1)])
+    rows, columns = np.nonzero(chances > 0)
+    x, y, x2, y2 = (each.tolist() for each in (lefts[rows], bottoms[columns], lefts[rows + 1], bottoms[columns + 1]))
+    cells = Layer("cells", "B", BLUE, x, y, x2, y2, chances[rows, columns].tolist(), in_legend=False)
+    title = f"From {sampled.source} to {sampled.destination}" + ("" if len(rows) else ": no route at any time")
+    axes = time.axis("send time", grid.start_s, detail.end_s), delay.axis("delay", 0, longest_s)
+    return Plot(name, title, *axes, [cells], value_label="chance")

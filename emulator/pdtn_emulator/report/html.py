@@ -1,0 +1,84 @@
+"""A page as one HTML file that needs no network. The browser draws the plots, so a run pays next to nothing."""
+
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import msgspec
+
+from pdtn_core.errors import RunError
+from pdtn_emulator.report.description import SHADES, Page, Section
+from pdtn_emulator.results.run_words import Rows
+
+_HERE = Path(__file__).parent
+# The page can fetch nothing, whatever a name in it says.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+
+
+def html_of(page: Page) -> bytes:
+    sections = [section for section in page.sections if section.plots]
+    head, body = Element("head"), Element("main")
+    _add(head, "meta", charset="utf-8")
+    _add(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
+    SubElement(head, "meta", {"http-equiv": "Content-Security-Policy", "content": _POLICY})
+    _add(head, "title", page.title)
+    _add(head, "style", (_HERE / "page.css").read_text(encoding="utf-8"))
+    _add(body, "h1", page.title)
+    _add(body, "p", page.verdict, "sound" if page.is_sound else "unsound", id="verdict")
+    _add_words(_add(body, "div", id="words"), page.words)
+    _add(body, "noscript", "The plots need JavaScript. pdtn report --figures DIR writes them as files.")
+    for section in sections:
+        _add_section(body, section)
+    data = msgspec.json.encode({"shades": SHADES, "plots": [plot for section in sections for plot in section.plots]})
+    return b"".join(
+        (
+            b'<!doctype html>\n<html lang="en">',
+            *(tostring(part, "unicode", method="html").encode() for part in (head, body)),
+            # With no "<" in it, no name can end the element.
+            b'\n<script id="plots" type="application/json">%b</script>' % data.replace(b"<", b"\\u003c"),
+            *(b"\n<script>%b</script>" % path.read_bytes() for path in (*_bokeh_scripts(), _HERE / "draw.js")),
+            b"\n</html>\n",
+        )
+    )
+
+
+def _bokeh_scripts() -> list[Path]:
+    """Found without importing Bokeh's Python side, which would take longer than a small run."""
+    spec = find_spec("bokeh")
+    if not spec or not spec.origin:
+        raise RunError("the report needs the package bokeh; install pdtn with its dependencies")
+    return [Path(spec.origin).parent / "server/static/js" / name for name in ("bokeh.min.js", "bokeh-api.min.js")]
+
+
+def _add(parent: Element, tag: str, text: str | None = None, style_class: str = "", **attributes: str) -> Element:
+    element = SubElement(parent, tag, attributes | ({"class": style_class} if style_class else {}))
+    element.text = text
+    return element
+
+
+def _add_words(parent: Element, words: Sequence[str | Rows]) -> None:
+    paragraph = None
+    for each in words:
+        paragraph = None if not each else _add(parent, "div") if paragraph is None else paragraph
+        if paragraph is None:
+            continue
+        if isinstance(each, str):
+            _add(paragraph, "p", each)
+            continue
+        table = _add(paragraph, "table")
+        for place, row in enumerate(each):
+            line = _add(table, "tr")
+            for cell in row:
+                _add(line, "td" if place else "th", cell)
+
+
+def _add_section(parent: Element, section: Section) -> None:
+    element = _add(parent, "section")
+    _add(element, "h2", section.title)
+    _add(element, "p", section.caption, "caption")
+    plots = _add(element, "div", style_class="plots")
+    for plot in section.plots:
+        figure = _add(plots, "figure", style_class="wide" if plot.is_wide else "")
+        _add(_add(figure, "figcaption", plot.title), "small", plot.name)
+        _add(figure, "div", id=plot.name, style=f"min-height: {plot.height}px")

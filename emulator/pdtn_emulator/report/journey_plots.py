@@ -1,0 +1,103 @@
+"""A few bundles' journeys, each on a timeline of the contacts among the nodes that it reached."""
+
+from collections.abc import Mapping, Sequence
+
+import msgspec
+
+from pdtn_emulator.explaining.journey import Journey, Stay
+from pdtn_emulator.report.description import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    Layer,
+    Plot,
+    Row,
+    Section,
+    TimeScale,
+    layer_of_rows,
+    rows_axis,
+    rows_height,
+)
+from pdtn_emulator.results.detail import Detail
+from pdtn_emulator.results.reading import Event, RunFolder
+from pdtn_emulator.wording import moment
+
+_MOST_JOURNEYS = 4
+_CANDIDATES = 50
+_MOST_ROWS = 14
+_MOST_MARKS = 600
+
+
+def chosen_journeys(detail: Detail) -> list[tuple[int, int]]:
+    """(trial, place): the delivery with the most hops, a middling one, and the likeliest of each other fate."""
+    trials = range(min(len(detail.endings), -(-_CANDIDATES // max(1, len(detail.bundles)))))
+    endings = {(trial, place): each for trial in trials for place, each in enumerate(detail.endings[trial])}
+    delivered = sorted(
+        (key for key in endings if endings[key].hops is not None), key=lambda key: -(endings[key].hops or 0)
+    )
+    likeliest = sorted(endings, key=lambda key: -detail.predicted.get(detail.bundles[key[1]].id, 0))
+    failed = {endings[key].fate: key for key in reversed(likeliest) if endings[key].fate != "delivered"}
+    picks = [*delivered[:1], *delivered[len(delivered) // 2 :][:1], *failed.values(), *delivered[-1:]]
+    unlike = {(key[1], *msgspec.structs.astuple(endings[key])): key for key in picks}
+    return list(unlike.values())[:_MOST_JOURNEYS]
+
+
+def journey_section(
+    run: RunFolder, chosen: Sequence[tuple[int, int]], events: Mapping[int, Sequence[Event]]
+) -> Section:
+    plots = [
+        _journey_plot(f"journey-{number}", Journey(run, trial, place, events[trial]), run.detail)
+        for number, (trial, place) in enumerate(chosen, start=1)
+    ]
+    caption = (
+        "A bundle waits along a node's row, and hops between rows. Grey shows the contacts among these nodes. "
+        "For the reasons, and for any other bundle, run: pdtn explain RUN BUNDLE --trial N"
+    )
+    return Section("Journeys", caption, plots)
+
+
+def _journey_plot(name: str, journey: Journey, detail: Detail) -> Plot:
+    bundle, path = journey.bundle, journey.path
+    reached = dict.fromkeys(stay.node for stay in [*path, *journey.stays] if stay.node != bundle.destination)
+    names = [*list(reached)[: max(_MOST_ROWS, len(path)) - 1], bundle.destination]
+    rows = {node: row for row, node in enumerate(names)}
+    last_s = max(stay.until_s for stay in path or journey.stays)
+    margin_s = (last_s - bundle.created_s) / 20 or detail.grid.step_s / 2
+    first_s, last_s = bundle.created_s - margin_s, last_s + margin_s
+    time = TimeScale.suiting(last_s - first_s, detail.grid)
+
+    contacts = [
+        (time(max(each.time_s, first_s)), rows[each.a], time(min(each.end_s, last_s)), rows[each.b], _note(each))
+        for each in journey.contacts
+        if each.a in rows and each.b in rows and each.end_s > first_s and each.time_s < last_s
+    ][:_MOST_MARKS]
+
+    def strokes(stays: Sequence[Stay]) -> list[Row]:
+        found: list[Row] = []
+        for stay in stays:
+            if stay.node in rows and stay.since_s < last_s:
+                row, note = rows[stay.node], f"at {stay.node} from {moment(stay.since_s)}"
+                until_s = path[path.index(stay) + 1].left_s if stays is path and stay is not path[-1] else stay.until_s
+                found.append((time(stay.since_s), row, time(min(until_s, last_s)), row, note))
+                if stay.parent and stay.parent.node in rows:
+                    found.append((time(stay.left_s), rows[stay.parent.node], time(stay.since_s), row, note))
+        return found[:_MOST_MARKS]
+
+    others = strokes([stay for stay in journey.stays if stay not in path or len(stay.children) > 1])
+    ends = path[-1:] or [stay for stay in journey.stays if stay.node in rows and stay.end == journey.fate]
+    end_x, end_y = [time(stay.until_s) for stay in ends], [rows[stay.node] for stay in ends]
+    layers = [
+        layer_of_rows("boxes", "contact", GREY, contacts, opacity=0.25),
+        layer_of_rows("segments", "contact", GREY, [(x, y, x, y2, "") for x, y, _, y2, _ in contacts], 1, 1, False),
+        layer_of_rows("segments", "other copies" if path else "bundle", BLUE, others, 1.2 if path else 2.5),
+        layer_of_rows("segments", "path", GREEN, strokes(path), width=3),
+        Layer("points", journey.fate, GREEN if path else RED, end_x, end_y, width=3),
+    ]
+    title = f"{bundle.id} from {bundle.source} to {bundle.destination}, trial {journey.trial}: {journey.fate}"
+    title += f" ({len(names) - 1} of {len(reached)} carriers)" if len(reached) >= len(names) else ""
+    return Plot(name, title, time.axis("time", first_s, last_s), rows_axis(names), layers, 40 + rows_height(names))
+
+
+def _note(contact: Event) -> str:
+    return f"{contact.a} – {contact.b}, {moment(contact.time_s)} to {moment(contact.end_s)}"

@@ -1,0 +1,98 @@
+"""What routing found: next-hop tables as timelines, and how soon they were final."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdtn_emulator.central.verdict import listed
+from pdtn_emulator.report.description import (
+    BLACK,
+    BLUE,
+    COLOURS,
+    GREY,
+    Axis,
+    Layer,
+    Plot,
+    Row,
+    Section,
+    TimeScale,
+    layer_of_rows,
+    rows_axis,
+    rows_height,
+    share_axis,
+    shortened,
+)
+from pdtn_emulator.results.detail import Detail
+from pdtn_emulator.results.reading import Entry, StoredInstance, StoredTables
+
+_MOST_ROWS = 20
+_MOST_ENTRIES = 4000
+# About as many letters fit across a plot.
+_LETTERS_ACROSS = 110
+
+
+def table_section(detail: Detail, tables: StoredTables) -> Section:
+    shown = [(each, sources) for name, sources in detail.main_sources.items() if (each := tables.toward(name))]
+    plots = [_table_plot(f"tables-{number}", *each, detail) for number, each in enumerate(shown, start=1)]
+    caption = "A bundle that reaches a node at some time waits for the next hop shown there."
+    if detail.order == "opportunistic":
+        caption = "The best of the neighbours that a node may meet at each time. Others on its list show on hovering."
+    caption += " A gap has no route. The main sources come first, and tables.json has every table."
+    caption += " These are the tables as the run ended." if detail.tables_change else ""
+    return Section("Next-hop tables", caption, [plot for plot in plots if plot.y.names])
+
+
+def _rows_to_show(instance: StoredInstance, sources: Sequence[str]) -> dict[str, list[Entry]]:
+    """The sources, then the nodes that their bundles would pass, then any."""
+    rows: dict[str, list[Entry]] = {}
+    queue, others, room = list(sources), list(instance.tables)[::-1], _MOST_ENTRIES
+    while (queue or others) and len(rows) < _MOST_ROWS and room:
+        node = queue.pop(0) if queue else others.pop()
+        if node in instance.tables and node not in rows:
+            entries = instance.entries(node)
+            if rows and len(entries) > room:
+                break
+            rows[node] = entries[:room]
+            room -= len(rows[node])
+            queue += dict.fromkeys(entry.next_hops[0] for entry in entries)
+    return rows
+
+
+def _table_plot(name: str, instance: StoredInstance, sources: Sequence[str], detail: Detail) -> Plot:
+    rows, grid = _rows_to_show(instance, sources), detail.grid
+    span_s = detail.end_s - grid.start_s
+    time = TimeScale.suiting(span_s, grid)
+    entries = [(row, entry) for row, own in enumerate(rows.values()) for entry in own]
+    seconds: Counter[str] = Counter()
+    for _, entry in entries:
+        seconds[entry.next_hops[0]] += round(1000 * (entry.end - entry.start))
+    colours = dict(zip((hop for hop, _ in seconds.most_common()), COLOURS, strict=False))
+    boxes: dict[str | None, list[Row]] = {hop: [] for hop in [*colours, None]}
+    labels = []
+    for row, entry in entries:
+        hop, label = entry.next_hops[0], shortened(entry.next_hops[0])
+        box = time(entry.start), row - 0.42, time(entry.end), row + 0.42, listed(entry.next_hops)
+        boxes[hop if hop in colours else None].append(box)
+        if (entry.end - entry.start) / span_s * _LETTERS_ACROSS > len(label):
+            labels.append((time((entry.start + min(entry.end, detail.end_s)) / 2), row, 0, 0, label))
+    layers = [
+        layer_of_rows("boxes", f"to {shortened(hop or 'others')}", colours.get(hop or "", GREY), own, opacity=0.6)
+        for hop, own in boxes.items()
+    ]
+    layers.append(layer_of_rows("text", "", BLACK, labels, in_legend=False))
+    title = f"Toward {instance.destination}"
+    title += f" ({len(rows)} of {len(instance.tables):,} tables)" if len(rows) < len(instance.tables) else ""
+    x = time.axis("time", grid.start_s, detail.end_s)
+    return Plot(name, title, x, rows_axis(list(rows)), layers, rows_height(list(rows)), is_wide=True)
+
+
+def convergence_section(detail: Detail) -> Section:
+    caption = "The share of tables that had made their last change. A round is one more advert in a chain of them."
+    if not detail.last_rounds:
+        return Section("Convergence", caption, [])
+    shares = (np.bincount(detail.last_rounds).cumsum() / len(detail.last_rounds)).round(6).tolist()
+    layer = Layer("steps", "final", BLUE, list(range(len(shares) + 1)), [*shares, 1], in_legend=False)
+    x = Axis("round", (0, len(shares)), is_whole=True)
+    plot = Plot("convergence", "Tables that are final", x, share_axis("tables"), [layer], 220, is_wide=True)
+    return Section("Convergence", caption, [plot])

@@ -1,0 +1,46 @@
+"""The report of a run."""
+
+from pathlib import Path
+
+from pdtn_emulator.report.description import Page
+from pdtn_emulator.report.forecast_plots import delay_section, distribution_section
+from pdtn_emulator.report.journey_plots import chosen_journeys, journey_section
+from pdtn_emulator.report.network_plot import network_section
+from pdtn_emulator.report.route_plots import convergence_section, table_section
+from pdtn_emulator.results.reading import RunFolder
+from pdtn_emulator.results.run_result import RunResult
+from pdtn_emulator.results.run_words import run_title, run_words
+from pdtn_emulator.wording import counted, percent
+
+
+def page_of(folder: Path) -> Page:
+    run = RunFolder(folder)
+    detail, summary = run.detail, run.summary
+    chosen = chosen_journeys(detail)
+    events = run.events({0, *(trial for trial, _ in chosen)}, [detail.bundles[place].id for _, place in chosen])
+    sections = [
+        delay_section(detail),
+        distribution_section(detail),
+        table_section(detail, run.tables),
+        network_section(detail, events[0]),
+        convergence_section(detail),
+        journey_section(run, chosen, events),
+    ]
+    return Page(run_title(summary), *_verdict(summary), list(run_words(summary)), sections)
+
+
+def _verdict(result: RunResult) -> tuple[str, bool]:
+    sentences = ["The nodes' tables do not match the reference."] if result.has_failed else []
+    if not result.delivery:
+        return " ".join([*sentences, "No bundle was sent."]), not result.has_failed
+    total = result.delivery[-1]
+    sentences.append(
+        f"Delivered {result.delivered:,} of {counted(result.created, 'bundle')}: {percent(total.observed)}."
+    )
+    if total.predicted is not None and total.interval:
+        low, high = total.interval
+        side = "below" if total.predicted < low - 1e-9 else "above" if total.predicted > high + 1e-9 else "within"
+        sentences.append(f"The forecast was {percent(total.predicted)}, {side} the 95% interval of what was observed.")
+    if unpromised := sum(each.unpromised for each in result.guarantees):
+        sentences.append(f"For {counted(unpromised, 'bundle')} the guarantee could not be promised.")
+    return " ".join(sentences), not result.has_failed

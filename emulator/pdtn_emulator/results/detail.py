@@ -1,0 +1,57 @@
+"""`detail.json.gz`: what `report` and `explain` need beyond the other files, so that a folder stands alone."""
+
+from msgspec import Struct
+
+from pdtn_agent.forwarding.bundles import Bundle
+from pdtn_core.grid import Grid
+from pdtn_core.instance import Order
+from pdtn_core.links import Link
+from pdtn_emulator.play.ledger import Fate
+
+DETAIL_FILE = "detail.json.gz"
+
+
+class Ending(Struct, array_like=True, gc=False):
+    fate: Fate
+    arrived_s: float | None
+    hops: int | None
+
+
+class Curve(Struct):
+    """The mean forecast of some bundles, given by their places: the chance of arriving within each of `seconds`."""
+
+    label: str
+    bundles: list[int]
+    seconds: list[float]
+    chances: list[float]
+
+
+class SampledDistribution(Struct):
+    """B_x. `chances` is [send step, delay], with the first sampled and the second summed, by their strides."""
+
+    source: str
+    destination: str
+    send_stride: int
+    delay_stride: int
+    chances: list[list[float]]
+
+
+class Detail(Struct, kw_only=True):
+    """`endings` is [trial][bundle]. With `floods`, a node keeps what it hands on."""
+
+    format: int
+    grid: Grid
+    end_s: float
+    nodes: tuple[str, ...]
+    links: tuple[Link, ...]
+    order: Order | None
+    floods: bool
+    deliver_on_sight: bool
+    tables_change: bool
+    bundles: tuple[Bundle, ...]
+    predicted: dict[str, float]
+    endings: list[list[Ending]]
+    main_sources: dict[str, list[str]]
+    curves: list[Curve]
+    distributions: list[SampledDistribution]
+    last_rounds: list[int]

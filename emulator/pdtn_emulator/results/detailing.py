@@ -1,0 +1,118 @@
+"""Gathering a run's `Detail`, while the scenario and the central solver are still at hand."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from pdtn_agent.forwarding.bundles import Bundle
+from pdtn_agent.policies import policy_class
+from pdtn_core.guarantee import Delay
+from pdtn_emulator.central.forecast import Forecast, single_copy_cdfs
+from pdtn_emulator.central.reference import Reference, Tables
+from pdtn_emulator.play.emulation import Emulation
+from pdtn_emulator.results.detail import Curve, Detail, Ending, SampledDistribution
+from pdtn_emulator.results.run_result import RUN_FORMAT, route_label
+
+_MOST_CURVES = 6
+_MOST_CURVE_POINTS = 300
+_MAIN_DESTINATIONS = 2
+_MAIN_SOURCES = 4
+_MOST_SAMPLES = 60
+
+
+def detail_of(
+    emulation: Emulation, reference: Reference, own_tables: Mapping[str, Tables], forecasts: Mapping[str, Forecast]
+) -> Detail:
+    scenario, routing = emulation.scenario, emulation.scenario.file.routing
+    endings: list[list[Ending]] = [[] for _ in range(scenario.file.trials)]
+    for outcome in emulation.outcomes:
+        endings[outcome.trial].append(Ending(outcome.fate, outcome.arrived_s, outcome.hops))
+    main_sources = _main_sources(scenario.bundles, forecasts)
+    return Detail(
+        format=RUN_FORMAT,
+        grid=scenario.grid,
+        end_s=scenario.end_s,
+        nodes=scenario.nodes,
+        links=scenario.links,
+        order=scenario.order,
+        floods=policy_class(scenario.policy).replicates and scenario.copies == 1 and not scenario.order,
+        deliver_on_sight=bool(routing.deliver_on_sight),
+        tables_change=any(event.at_s is not None for event in scenario.events) or routing.adverts == "contacts",
+        bundles=scenario.bundles,
+        predicted={bundle: round(forecast.probability, 6) for bundle, forecast in forecasts.items()},
+        endings=endings,
+        main_sources=main_sources,
+        curves=[
+            Curve(label, places, *_mean_cdf([forecasts[scenario.bundles[at].id].delay for at in places if forecasts]))
+            for label, places in _groups(scenario.bundles).items()
+        ],
+        distributions=list(_distributions(reference, own_tables, main_sources)) if forecasts else [],
+        last_rounds=[
+            report.rounds
+            for instance, reports in emulation.first_reports.items()
+            for report in reports.values()
+            if instance.is_base and report.table.intervals
+        ],
+    )
+
+
+def _main_sources(bundles: Sequence[Bundle], forecasts: Mapping[str, Forecast]) -> dict[str, list[str]]:
+    """Those that send the most to the busiest destinations; of equals, those with the better chances."""
+    travelling = [bundle for bundle in bundles if bundle.source != bundle.destination]
+    busiest = Counter(bundle.destination for bundle in travelling).most_common(_MAIN_DESTINATIONS)
+    result = {}
+    for destination, _ in busiest:
+        weights: dict[str, tuple[int, float]] = {}
+        for bundle in travelling:
+            if bundle.destination == destination:
+                count, chance = weights.get(bundle.source, (0, 0.0))
+                weights[bundle.source] = count + 1, chance + (forecasts[bundle.id].raw if forecasts else 0)
+        result[destination] = sorted(weights, key=weights.__getitem__, reverse=True)[: _MAIN_SOURCES // len(busiest)]
+    return result
+
+
+def _groups(bundles: Sequence[Bundle]) -> dict[str, list[int]]:
+    """All bundles, then those of each guarantee, and of each route if routes are few. No group comes twice."""
+    by_guarantee: dict[str, list[int]] = {}
+    by_route: dict[str, list[int]] = {}
+    for place, bundle in enumerate(bundles):
+        by_route.setdefault(route_label(bundle), []).append(place)
+        if bundle.guarantee:
+            by_guarantee.setdefault(bundle.guarantee, []).append(place)
+    groups = {"all bundles": list(range(len(bundles)))} | by_guarantee
+    groups |= by_route if len(by_route) < _MOST_CURVES else {}
+    labels = {tuple(places): label for label, places in groups.items() if places}
+    return {label: list(places) for places, label in list(labels.items())[:_MOST_CURVES]}
+
+
+def _mean_cdf(delays: Sequence[Delay]) -> tuple[list[float], list[float]]:
+    if not delays:
+        return [], []
+    seconds, place = np.unique(np.concatenate([[0.0], *(delay.seconds for delay in delays)]), return_inverse=True)
+    cdf = np.bincount(place, np.concatenate([[0.0], *(delay.probabilities for delay in delays)])).cumsum()
+    if len(seconds) > _MOST_CURVE_POINTS:
+        even = np.linspace(0, seconds[-1], _MOST_CURVE_POINTS)
+        seconds, cdf = even, cdf[np.searchsorted(seconds, even, side="right") - 1]
+    return seconds.round(6).tolist(), (cdf / len(delays)).round(6).tolist()
+
+
+def _distributions(
+    reference: Reference, own_tables: Mapping[str, Tables], main_sources: Mapping[str, Sequence[str]]
+) -> Iterator[SampledDistribution]:
+    grid = reference.scenario.grid
+    send_stride = -(-grid.steps // _MOST_SAMPLES)
+    steps = range(0, grid.steps, send_stride)
+    routes = [(source, destination) for destination, sources in main_sources.items() for source in sources]
+    sends = [Bundle("", *route, grid.time_of(step)) for route in routes for step in steps]
+    cdfs = iter(single_copy_cdfs(reference, sends, own_tables))
+    for route in routes:
+        by_delay = np.zeros((len(steps), grid.steps))
+        for row, step in zip(by_delay, steps, strict=True):
+            row[: grid.steps - step] = np.diff(next(cdfs), prepend=0)[step:]
+        # Delays too unlikely to see would only squeeze the rest of the picture.
+        longest = 1 + int(np.flatnonzero(by_delay.max(axis=0) > by_delay.max() / 1000).max(initial=0))
+        delay_stride = -(-longest // _MOST_SAMPLES)
+        binned = np.add.reduceat(by_delay, np.arange(0, grid.steps, delay_stride), axis=1)
+        shown = binned[:, : -(-longest // delay_stride)]
+        yield SampledDistribution(*route, send_stride, delay_stride, shown.round(6).tolist())

@@ -1,0 +1,55 @@
+"""A run's outcome in words, for the terminal and the report alike. A list of rows is a table."""
+
+from collections.abc import Iterator, Sequence
+
+from pdtn_emulator.results.run_result import Comparison, RunResult
+from pdtn_emulator.wording import counted, length, noted, percent, size
+
+Rows = list[list[str]]
+
+
+def run_title(result: RunResult) -> str:
+    nodes, trials = counted(result.nodes, "node"), counted(result.trials, "trial")
+    return f"{result.scenario}: {nodes}, policy {result.policy}, {trials}"
+
+
+def run_words(result: RunResult) -> Iterator[str | Rows]:
+    """An empty text parts paragraphs."""
+    routing = result.convergence
+    if routing.messages:
+        cost = f"{counted(routing.messages, 'message')}, {size(routing.bytes / result.nodes)} per node"
+        if result.adverts == "contacts":
+            yield f"Adverts rode on contacts ({cost}); {percent(routing.matching_share)} of tables are final."
+        else:
+            verdict = "match" if routing.matches_reference else "DO NOT match"
+            yield f"Routes converged in {routing.seconds:.2f} s ({cost}) and {verdict} the reference."
+    if result.delivery:
+        yield ""
+        yield _comparisons("delivered", "predicted", result.delivery)
+    for each in result.guarantees:
+        yield ""
+        yield f"Guarantee {each.guarantee}" + (" (approximate)" if each.approximate else "")
+        yield f"{each.mean_copies:.2f} copies each; {each.unpromised:,} of {each.bundles:,} could not be promised."
+        yield _comparisons("", "promised", each.terms)
+    fates = ", ".join(f"{getattr(result, fate):,} {fate}" for fate in ("delivered", "expired", "dropped", "held"))
+    yield ""
+    yield f"{counted(result.created, 'bundle')}: {fates}; {counted(result.transmissions, 'transmission')}."
+    if result.predicted_delivered != result.predicted_delivered_raw and result.created:
+        raw = percent((result.predicted_delivered_raw or 0) / result.created)
+        yield f"The forecast is calibrated; the model's own figure is {raw}."
+    if result.approximate:
+        yield "The forecast is approximate."
+    yield from noted(result.notes)
+
+
+def _comparisons(title: str, forecast_title: str, comparisons: Sequence[Comparison]) -> Rows:
+    rows = [[title, "bundles", forecast_title, "observed", "95% interval"]]
+    for each in comparisons:
+        shown = rounded_length if each.label.startswith("E[") else percent
+        interval = " to ".join(map(shown, each.interval)) if each.interval else "–"
+        rows.append([each.label, f"{each.bundles:,}", shown(each.predicted), shown(each.observed), interval])
+    return rows
+
+
+def rounded_length(seconds: float | None) -> str:
+    return "–" if seconds is None else length(round(seconds / 60) * 60 if seconds > 3600 else round(seconds, 1))
