@@ -24,6 +24,11 @@ class Stay:
     end: str = "held"
     children: list["Stay"] = field(default_factory=list)
 
+    @property
+    def handovers(self) -> list["Stay"]:
+        """Those of its children that it had before its part in the story ended."""
+        return [child for child in self.children if child.left_s <= self.until_s]
+
 
 class Journey:
     """`stays` are in order of time. `path` has those that led to the delivery, if there was one."""
@@ -93,13 +98,13 @@ class Journey:
         if not there:
             raise self._damaged
         path = [min(there, key=lambda stay: (stay.since_s, stay.hops != self.ending.hops))]
+        while parent := path[-1].parent:
+            parent.until_s, parent.end = path[-1].left_s, HANDED_ON
+            path.append(parent)
         arrived_s = path[0].since_s
         # A destination turns later copies away without a record, so their end is not known.
         for stay in self.stays:
             if stay.end in ("held", "expired") and stay.until_s >= arrived_s:
-                stay.until_s = max(arrived_s, stay.since_s, *(child.left_s for child in stay.children))
-                stay.end = "spare"
+                stay.until_s, stay.end = max(arrived_s, stay.since_s), "spare"
         path[0].until_s, path[0].end = arrived_s, "delivered"
-        while parent := path[-1].parent:
-            path.append(parent)
         return path[::-1]

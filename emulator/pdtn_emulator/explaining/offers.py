@@ -45,7 +45,7 @@ class Offers:
 
     def at(self, stay: Stay, instance: StoredInstance | None, met: Mapping[str, Sequence[Event]]) -> list[Offer]:
         """The best first. `met` has the contacts that came during the stay, by peer."""
-        taken = {child.node: child.left_s for child in stay.children}
+        taken = {child.node: child.left_s for child in stay.handovers}
         times = {peer: [max(each.time_s, stay.since_s) for each in contacts] for peer, contacts in met.items()}
         times |= {peer: [time_s] for peer, time_s in taken.items()}
         offers = {peer: Offer(peer, own[0], peer in taken) for peer, own in times.items()}
@@ -57,7 +57,7 @@ class Offers:
         elif instance:
             for peer, arrivals in self._arrivals_through_each(stay, instance).items():
                 offers[peer] = self._promised(offers.get(peer, Offer(peer, None, False)), arrivals, stay, instance)
-        return sorted(offers.values(), key=lambda each: (-(each.worth or 0), -(each.probability or 0)))
+        return sorted(offers.values(), key=lambda each: (-(each.worth or 0), -(each.probability or 0), each.met_at or 0))
 
     def _arrivals_through_each(self, stay: Stay, instance: StoredInstance) -> dict[str, Floats]:
         """D_xy ⊗ B_y for each neighbour y, by way of a stand-in for x whose table always says y."""

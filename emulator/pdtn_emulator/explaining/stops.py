@@ -54,7 +54,7 @@ class Stops:
         instance, contacts = self._instance(stay), self._contacts.get(stay.node, {})
         entries = instance.entries(stay.node) if instance else []
         is_bound = self._detail.order != "opportunistic"
-        used_s = stay.since_s if is_bound or not stay.children else stay.children[-1].left_s
+        used_s = stay.since_s if is_bound or not stay.handovers else stay.handovers[-1].left_s
         entry = next((each for each in entries if each.start <= used_s < each.end), None)
         awaited = self._awaited(stay, entry, entries)
         period = stay.since_s, stay.until_s

@@ -69,7 +69,7 @@ class Axis(Struct, omit_defaults=True):
     is_hidden: bool = False
 
 
-class Plot(Struct, omit_defaults=True):
+class Plot(Struct):
     """`name` names its files. `height` is in pixels, and `value_label` says what shades mean."""
 
     name: str

@@ -5,7 +5,7 @@ import numpy as np
 from pdtn_emulator.report.description import BLUE, RED, Layer, Plot, Section, TimeScale, share_axis
 from pdtn_emulator.results.detail import Curve, Detail, SampledDistribution
 from pdtn_emulator.results.statistics import share_interval
-from pdtn_emulator.wording import counted, length
+from pdtn_emulator.wording import length
 
 _MOST_POINTS = 150
 
@@ -33,7 +33,7 @@ def _delay_plot(name: str, curve: Curve, detail: Detail) -> Plot:
     if curve.chances:
         places, chances = [*map(scale, curve.seconds), x[-1]], [*curve.chances, curve.chances[-1]]
         layers.append(Layer("steps", "predicted", RED, places, chances, is_dashed=True))
-    title = f"{curve.label} ({counted(delays_s.size, 'bundle')})"
+    title = f"{curve.label} (n = {delays_s.size:,})"
     y = share_axis("delivered", max(high[-1], *curve.chances[-1:], 0))
     return Plot(name, title, scale.axis("delay", 0, last_s), y, layers)
 

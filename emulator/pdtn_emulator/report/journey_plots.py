@@ -26,6 +26,7 @@ from pdtn_emulator.wording import moment
 _MOST_JOURNEYS = 4
 _CANDIDATES = 50
 _MOST_ROWS = 14
+_FEW_NODES = 8
 _MOST_MARKS = 600
 
 
@@ -60,12 +61,14 @@ def journey_section(
 def _journey_plot(name: str, journey: Journey, detail: Detail) -> Plot:
     bundle, path = journey.bundle, journey.path
     reached = dict.fromkeys(stay.node for stay in [*path, *journey.stays] if stay.node != bundle.destination)
-    names = [*list(reached)[: max(_MOST_ROWS, len(path)) - 1], bundle.destination]
+    # In a small network, the contacts of the other nodes show the ways that it did not take.
+    bystanders = [node for node in detail.nodes if len(detail.nodes) <= _FEW_NODES and node != bundle.destination]
+    names = [*list(reached | dict.fromkeys(bystanders))[: max(_MOST_ROWS, len(path)) - 1], bundle.destination]
     rows = {node: row for row, node in enumerate(names)}
     last_s = max(stay.until_s for stay in path or journey.stays)
     margin_s = (last_s - bundle.created_s) / 20 or detail.grid.step_s / 2
     first_s, last_s = bundle.created_s - margin_s, last_s + margin_s
-    time = TimeScale.suiting(last_s - first_s, detail.grid)
+    time = TimeScale.suiting(detail.end_s - detail.grid.start_s, detail.grid)
 
     contacts = [
         (time(max(each.time_s, first_s)), rows[each.a], time(min(each.end_s, last_s)), rows[each.b], _note(each))
@@ -78,13 +81,13 @@ def _journey_plot(name: str, journey: Journey, detail: Detail) -> Plot:
         for stay in stays:
             if stay.node in rows and stay.since_s < last_s:
                 row, note = rows[stay.node], f"at {stay.node} from {moment(stay.since_s)}"
-                until_s = path[path.index(stay) + 1].left_s if stays is path and stay is not path[-1] else stay.until_s
+                until_s = max([stay.until_s, *(child.left_s for child in stay.children if stays is not path)])
                 found.append((time(stay.since_s), row, time(min(until_s, last_s)), row, note))
                 if stay.parent and stay.parent.node in rows:
                     found.append((time(stay.left_s), rows[stay.parent.node], time(stay.since_s), row, note))
         return found[:_MOST_MARKS]
 
-    others = strokes([stay for stay in journey.stays if stay not in path or len(stay.children) > 1])
+    others = strokes([stay for stay in journey.stays if stay not in path or stay.handovers != stay.children])
     ends = path[-1:] or [stay for stay in journey.stays if stay.node in rows and stay.end == journey.fate]
     end_x, end_y = [time(stay.until_s) for stay in ends], [rows[stay.node] for stay in ends]
     layers = [

@@ -111,6 +111,6 @@ def _layout(count: int, edges: Sequence[tuple[int, int]]) -> Floats:
         spots = spread @ (ratios.sum(axis=1) * spots - ratios @ spots)
     flat = np.stack((spots.real, spots.imag), axis=1)
     # A chain is not stretched sideways to fill the square.
-    extent = np.maximum(np.ptp(flat, axis=0), 3)
+    extent = np.maximum(np.ptp(flat, axis=0), 1.5)
     scaled: Floats = 0.5 + (flat - (flat.min(axis=0) + flat.max(axis=0)) / 2) / extent
     return scaled.round(4)

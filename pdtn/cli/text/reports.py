@@ -52,7 +52,7 @@ def explanation_lines(story: Explanation) -> Iterator[str]:
 
 
 def _end(stop: Stop) -> str:
-    words = {"held": "still there when the run ended", "spare": "a spare copy"}
+    words = {"held": "still there when the run ended", "spare": "no longer needed"}
     return f"{words.get(stop.end, stop.end)} at {moment(stop.until)}"
 
 
