@@ -77,8 +77,8 @@ def test_everything_arrives_once_and_intact_despite_a_cut_and_a_kill(hosts, site
     wait_until(lambda: queued(ferry) >= 20, "the transfer to be under way")
     call_at(a, False)
     assert 20 <= queued(ferry) < FRAGMENTS
-    # Only the acknowledgements that were on the cable are lost.
-    assert everything <= queued(a) + queued(ferry) <= everything + 4
+    # Both may hold what was stored but not yet acknowledged, which is one batch at most.
+    assert everything <= queued(a) + queued(ferry) <= everything + 1_000_000 // 60_000
     hosts.throttle("ferry", "a", "1gbit")
     call_at(a, True)
     a.wait_for_empty_queue()
@@ -87,7 +87,7 @@ def test_everything_arrives_once_and_intact_despite_a_cut_and_a_kill(hosts, site
     call_at(b, True)
     b.wait_for(lambda status: status["inbox"]["partial_bytes"] > 1_000_000, "the transfer to be under way")
     ferry.kill()
-    assert b.status()["inbox"]["files"] == 0
+    assert b.status()["inbox"]["partial"] == 1
     hosts.throttle("ferry", "b", "1gbit")
     ferry.start()
     b.wait_for(lambda status: status["inbox"]["files"] > SMALL_BUNDLES and not status["queue"]["bundles"], "all")

@@ -90,6 +90,7 @@ def test_schemes_converged_over_the_broker_serve_without_it_a_hundred_days_later
     assert devices["d"].recv() == []
 
 
+@pytest.mark.slow
 def test_a_site_without_a_broker_converges_though_its_ends_are_never_up_together(sites):
     a, ferry, b = map(sites.provision(line_of("a", "ferry", "b")).get, ("a", "ferry", "b"))
     start_all(ferry, b)
@@ -109,6 +110,7 @@ def test_a_site_without_a_broker_converges_though_its_ends_are_never_up_together
     assert b.contents(1) == [b"hello"]
 
 
+@pytest.mark.slow
 def test_bundles_keep_their_age_across_jumps_of_the_clock_and_a_boot_into_1970(sites):
     a, b = sites.provision(line_of("a", "b")).values()
     start_skewed(a, 0)
@@ -127,6 +129,7 @@ def test_bundles_keep_their_age_across_jumps_of_the_clock_and_a_boot_into_1970(s
     a.wait_for(lambda _: a.status(sent.bundle)["state"] == "delivered", "the receipt")
 
 
+@pytest.mark.slow
 def test_each_period_brings_a_new_generation(sites):
     a, b = sites.provision(line_of("a", "b", step="0.5s", duration="2s")).values()
     start_all(a, b)

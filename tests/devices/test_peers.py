@@ -88,6 +88,7 @@ def test_a_foreign_peer_is_let_in_by_the_name_that_rfc_9174_puts_in_a_certificat
     assert agent.contents(1) == [b"hello"]
 
 
+@pytest.mark.slow
 def test_a_caller_checks_whom_it_has_reached(sites):
     ours, theirs = (sites.provision(scenario(), out=out) for out in ("ours", "theirs"))
     theirs["b"].configure(listen=ours["b"].settings["listen"])

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import logging
 import math
 import time
@@ -29,10 +30,12 @@ from pdtn_agent.store import Store, StoreFullError
 
 _log = logging.getLogger(__name__)
 _TICK_S, _SHORTEST_SLEEP_S = 1.0, 0.01
-_RETRY_EVERY_S, _TIDY_EVERY_S = 10.0, 300.0
+_RETRY_EVERY_S, _TIDY_EVERY_S = 5.0, 300.0
 # A copy that lay on a device without power has aged less than its fellows, and may come this much later.
 _MEMORY_S = 30 * 86400.0
 _LARGEST_INCARNATION = 2**32
+# glibc keeps what a transfer or an update has freed, until it is asked to give it back.
+_trim_heap = getattr(ctypes.CDLL(None), "malloc_trim", lambda _pad: 0)
 
 
 class Daemon:
@@ -137,6 +140,8 @@ class Daemon:
             self._carrier.ask_again()
             self._inbox.retry_receipts()
             self._contact_log.write_long_ones(now_s)
+            self._store.db.execute("PRAGMA shrink_memory")
+            _trim_heap(0)
         if now >= self._tidy_at:
             self._tidy_at = now + _TIDY_EVERY_S
             self._clock.save()
