@@ -18,6 +18,7 @@ _NAMES_BY_MODULE = {
     "pdtn.api.checks": ("check",),
     "pdtn.api.contact_files": ("contacts",),
     "pdtn.api.containers": ("clean", "compose"),
+    "pdtn.api.convergence": ("converge",),
     "pdtn.api.devices": ("provision", "recv", "send", "status"),
     "pdtn.api.emulation": ("run",),
     "pdtn.api.queries": ("link_distribution", "predict", "predict_by_send_time", "routes"),

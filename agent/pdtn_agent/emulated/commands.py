@@ -60,7 +60,10 @@ class Finished(Struct, tag="finished"):
 
 
 class Tell(Struct, tag="tell", omit_defaults=True):
-    """News for the router. `deaf_to` and `ping` serve faults; `routes` are reused from an earlier run."""
+    """News for the router. `deaf_to` and `ping` serve faults; `routes` are reused from an earlier run.
+
+    `trace` names a destination whose tables are to be noted as they change, and says what the clock for that reads.
+    """
 
     time_s: float
     starts: bool = False
@@ -70,6 +73,7 @@ class Tell(Struct, tag="tell", omit_defaults=True):
     plan: list[tuple[Bundle, float]] = []
     forget_plans_before_s: float | None = None
     routes: list[tuple[Instance, bytes]] = []
+    trace: tuple[str, float] | None = None
 
 
 class Settle(Struct, tag="settle"):
@@ -122,6 +126,7 @@ class Described(Struct, tag="described"):
     plans: list[PlanReport]
     incarnation: int
     traffic: Traffic
+    traced: list[tuple[float, Table]] = []
 
 
 Command = Step | Finish | Tell | Settle | Describe

@@ -23,6 +23,7 @@ from pdtn_agent.emulated.commands import (
     Tell,
     Traffic,
 )
+from pdtn_agent.emulated.trace import Trace
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_agent.node import Node
 from pdtn_agent.routing.messages import Outgoing, RoutingMessage, Status
@@ -46,6 +47,7 @@ class Participant:
         self._most_payload_bytes = most_payload_bytes
         self._has_started = False
         self._activity = 0
+        self._trace: Trace | None = None
 
     def receive(self, sender: str, incarnation: int, message: RoutingMessage, now: float) -> None:
         self._activity += 1
@@ -54,6 +56,8 @@ class Participant:
     def flush(self, now: float) -> list[Outgoing]:
         outgoing = self.node.flush(now) if self._has_started else []
         self._activity += len(outgoing)
+        if self._trace:
+            self._trace.look(now)
         return outgoing
 
     def deadline(self) -> float:
@@ -100,9 +104,11 @@ class Participant:
         outbox, records = node.exchange(inbox, step.starts_round, step.retries)
         self.written = [(peer, Letter(step.beat, messages)) for peer, messages in outbox.items()]
         carries_adverts = node.settings.adverts == "contacts"
-        for messages in outbox.values() if carries_adverts else ():
-            for status in (message for message in messages if isinstance(message, Status)):
+        if carries_adverts:
+            for status in (each for messages in outbox.values() for each in messages if isinstance(each, Status)):
                 self.count_sent(status, wire.size_of(status))
+            if self._trace:
+                self._trace.look(step.time_s)
         return Stepped(
             list(outbox),
             records,
@@ -125,6 +131,8 @@ class Participant:
         node, router = self.node, self.node.router
         router.time_s = news.time_s
         self._has_started |= news.starts
+        if news.trace and node.order:
+            self._trace = Trace(node, Instance(news.trace[0], node.order), news.trace[1])
         if news.ping:
             router.ping()
         if news.deaf_to is not None:
@@ -150,7 +158,8 @@ class Participant:
             plans.append(
                 PlanReport(bundle_id, schemes, arrivals, plan.met, plan.is_approximate, plan.is_complete, plan.raw)
             )
-        return Described([each for each in instances if each], plans, self.node.incarnation, self.traffic)
+        traced = self._trace.take() if self._trace else []
+        return Described([each for each in instances if each], plans, self.node.incarnation, self.traffic, traced)
 
     def _report(self, instance: Instance, describe: Describe) -> InstanceReport | None:
         routes, generation = self.node.router.routes(instance), self.node.router.generations.get(instance)

@@ -1,7 +1,7 @@
 """Did the agents reach the right tables?"""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +18,10 @@ _MOST_NAMED = 12
 
 @dataclass(frozen=True)
 class Verdict:
-    """The reference covers the nodes still connected to the destination; the rest are `cut_off`."""
+    """The reference covers the nodes still connected to the destination; the rest are `cut_off`.
+
+    `tables` are those of the connected nodes. Under `paper` no one answer is `expected`.
+    """
 
     destination: str
     converged: bool
@@ -27,6 +30,9 @@ class Verdict:
     connected_nodes: int
     wrong: tuple[str, ...]
     cut_off: tuple[str, ...]
+    tables: dict[str, Table] = field(repr=False)
+    expected: dict[str, Table] | None = field(repr=False)
+    network: Network = field(repr=False)
 
     @property
     def matches_reference(self) -> bool:
@@ -78,7 +84,7 @@ def verdicts(reference: Reference, standing: Standing, instances: Sequence[Insta
     for instance in instances:
         destination, reports = instance.destination, standing.reports.get(instance, {})
         connected = component(destination, links) & up
-        tables = {node: reports[node].table if node in reports else Table(scenario.grid) for node in connected}
+        tables = {node: reports[node].table if node in reports else Table(scenario.grid) for node in sorted(connected)}
         if instance in expected:
             wrong = sorted(node for node in connected if tables[node] != expected[instance][node])
         else:
@@ -97,6 +103,9 @@ def verdicts(reference: Reference, standing: Standing, instances: Sequence[Insta
             connected_nodes=len(connected),
             wrong=tuple(wrong),
             cut_off=tuple(sorted(component(destination, scenario.links) - connected)),
+            tables=tables,
+            expected=expected.get(instance),
+            network=network,
         )
         results.append(verdict)
     return results

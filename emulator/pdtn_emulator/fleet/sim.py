@@ -24,7 +24,6 @@ _BROKER_DOWN_S = 0.5
 _MOST_FLUSHES_PER_NODE = 100_000
 
 Delivery = tuple[str, int, RoutingMessage]
-MakeNode = Callable[[NodeSettings, Store | None, int], Node]
 
 
 def sim_timing(weather: Weather) -> Timing:
@@ -45,17 +44,15 @@ class SimFleet(Fleet):
         seed: int,
         has_latency: bool = False,
         store_folder: Path | None = None,
-        make_node: MakeNode = Node,
     ) -> None:
         super().__init__()
         self.participants: dict[str, Participant] = {}
-        self.after_flush: Callable[[Node, float], None] | None = None
+        self.after_work: Callable[[Node], None] | None = None
         self._settings = {each.name: each for each in settings}
         self._weather = weather
         self._draws = random.Random(f"routing {seed}")
         self._latencies: dict[tuple[str, str], float] | None = {} if has_latency else None
         self._stores = {name: store_folder / f"{index}.db" for index, name in enumerate(self._settings) if store_folder}
-        self._make_node = make_node
         self._now = self._broker_back_at = 0.0
         self._messages = 0
         self._inboxes: dict[str, list[Delivery]] = {}
@@ -80,7 +77,7 @@ class SimFleet(Fleet):
     def restart(self, node: str) -> None:
         self.down.discard(node)
         store = Store(self._stores[node], is_synced=False) if self._stores else None
-        fresh = self._make_node(self._settings[node], store, store.next_incarnation() if store else 1)
+        fresh = Node(self._settings[node], store, store.next_incarnation() if store else 1)
         self.participants[node] = Participant(fresh, self.payload_bytes)
 
     def restart_broker(self) -> None:
@@ -96,6 +93,8 @@ class SimFleet(Fleet):
             if isinstance(command, Step):
                 for peer, letter in participant.written:
                     self.participants[peer].mailbox[name, letter.beat] = participant.node.incarnation, letter
+                if self.after_work:
+                    self.after_work(participant.node)
             else:
                 self._inboxes.setdefault(name, [])
         return cast(dict[str, Expected], answers)
@@ -141,8 +140,8 @@ class SimFleet(Fleet):
                     self._send(each, (name, participant.node.incarnation, message))
         if (deadline := participant.deadline()) < math.inf:
             heapq.heappush(self._deadlines, (deadline, name))
-        if self.after_flush:
-            self.after_flush(participant.node, self._now)
+        if self.after_work:
+            self.after_work(participant.node)
 
     def _send(self, receiver: str, delivery: Delivery) -> None:
         if self._latencies is None and self._weather.is_calm:

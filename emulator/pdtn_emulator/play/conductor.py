@@ -8,6 +8,7 @@ from pdtn_agent.emulated.commands import Describe, Described, Idle, InstanceRepo
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.instance import Instance
 from pdtn_core.links import Link, links_by_node
+from pdtn_core.tables import Table
 from pdtn_emulator.fleet.base import Fleet, isolated_by
 from pdtn_emulator.scenario.faults import Event, replaces
 from pdtn_emulator.scenario.scenario import Scenario
@@ -34,6 +35,8 @@ class Conductor:
         self._traffic: dict[tuple[str, int], Traffic] = {}
         self.reports: Reports = {}
         self.plans: dict[str, PlanReport] = {}
+        #: (clock, node, table), from the nodes that were told to `trace`.
+        self.traced: list[tuple[float, str, Table]] = []
         self.final = Standing({}, list(scenario.nodes), self.links, self.cut)
         self._scenario = scenario
         self._time_s = scenario.file.start
@@ -124,6 +127,7 @@ class Conductor:
         for node, answer in sorted(answers.items()):
             self._traffic[node, answer.incarnation] = answer.traffic
             self.plans |= {plan.bundle: plan for plan in answer.plans}
+            self.traced += [(at_s, node, table) for at_s, table in answer.traced]
             for report in answer.instances:
                 live.setdefault(report.instance, {})[node] = report
         self.reports |= live

@@ -24,6 +24,10 @@ class Event:
     cut: frozenset[tuple[str, str]] = frozenset()
     link: Link | None = None
 
+    @property
+    def label(self) -> str:
+        return f"{self.kind} {self.link.a}–{self.link.b}" if self.link else f"{self.kind} {self.node}".strip()
+
 
 def replaces(new: Link, old: Link) -> bool:
     """A `link` event stands in for the links of its pair, or of its direction if it is one-way."""

@@ -1,0 +1,6 @@
+.PHONY: chaos
+
+SEEDS ?= 1000
+
+chaos: $(READY)
+	$(BIN)/python benchmarks/chaos.py --seeds $(SEEDS)

@@ -1,0 +1,38 @@
+"""The test bench for distributed convergence."""
+
+from pathlib import Path
+
+from pdtn.api.arguments import Overrides, Time, overriding
+from pdtn_emulator.bench import converging
+from pdtn_emulator.bench.result import ConvergeResult
+from pdtn_emulator.fleet.launch import Launch
+from pdtn_emulator.scenario.loading import Source
+from pdtn_emulator.sweeps import Vary
+
+
+def converge(
+    scenario: Source,
+    *,
+    to: str | None = None,
+    vary: Vary = None,
+    seeds: int = 1,
+    seed: int | None = None,
+    chaos: bool = False,
+    launcher: str = "sim",
+    broker: str = "auto",
+    workers: int | None = None,
+    out: str | Path | None = None,
+    policy: str | None = None,
+    copies: int | None = None,
+    step: Time | None = None,
+    overrides: Overrides = None,
+    progress: bool = False,
+) -> ConvergeResult:
+    """Measure convergence, check it against the central solver, and write a folder (by default below `runs/`).
+
+    There is a run for each combination of the values in `vary`, each of `seeds` seeds from `seed` up, and each
+    destination: `to`, or else those of the traffic, or else the first node. `chaos` draws the faults from the seed.
+    """
+    launch = Launch(launcher, broker, workers, has_latency=True)
+    changes = overriding(overrides, policy, copies, step, seed=seed)
+    return converging.converge(converging.Sweep(scenario, changes, vary, seeds, to, chaos, launch), out, progress)

@@ -1,0 +1,82 @@
+"""The bench's findings as text."""
+
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+
+from pdtn_emulator.bench.result import ConvergeResult, Row
+from pdtn_emulator.central.verdict import listed
+from pdtn_emulator.wording import counted, length, percent, size, table
+
+_MOST_FAILURES = 20
+_MOST_DESTINATIONS = 8
+
+
+def converge_lines(result: ConvergeResult) -> Iterator[str]:
+    yield from _costs(result.rows)
+    if result.runs == 1 and len(result.rows[0].recoveries) > 1:
+        yield ""
+        yield from _recoveries(result.rows[0])
+    counts = f"{result.converged:,} converged, {result.matches_reference:,} matched the reference"
+    yield f"\n{counted(result.runs, 'run')}: {counts}."
+    if result.chaos and not result.failed_seeds:
+        yield "Every invariant held."
+    yield from _remarks(result.rows)
+    yield from failure_lines(result)
+    yield f"Folder: {result.folder}"
+
+
+def failure_lines(result: ConvergeResult) -> Iterator[str]:
+    failed = [row for row in result.rows if row.problem]
+    for row in failed[:_MOST_FAILURES]:
+        yield f"FAILED seed {row.seed}: {row.problem}\n  {row.replay}"
+    if failed[_MOST_FAILURES:]:
+        yield f"{len(failed) - _MOST_FAILURES:,} more are in summary.json."
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds < 600 else length(round(seconds / 60) * 60)
+
+
+def _costs(rows: Sequence[Row]) -> Iterator[str]:
+    """Means over the seeds, and over the destinations too if they are many."""
+    is_few = len({row.destination for row in rows}) <= _MOST_DESTINATIONS
+    groups: dict[tuple[object, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((*row.setting.values(), row.destination if is_few else "each"), []).append(row)
+    lines: list[Sequence[object]] = [[*rows[0].setting, "to", "rounds", "messages", "bytes", "time", "matched"]]
+    for key, group in groups.items():
+        cells = ["–"] * 4
+        if ended := [row for row in group if row.messages is not None]:
+            rounds, messages, count, seconds = (
+                fmean(getattr(row, name) or 0 for row in ended) for name in ("rounds", "messages", "bytes", "seconds")
+            )
+            cells = [f"{rounds:,.0f}", f"{messages:,.0f}", size(count), _time(seconds)]
+        lines.append([*key, *cells, f"{sum(row.matches_reference for row in group)}/{len(group)}"])
+    return table(lines, left_columns=len(rows[0].setting) + 1)
+
+
+def _recoveries(row: Row) -> Iterator[str]:
+    lines: list[Sequence[object]] = [["after", "messages", "bytes", "time", "cut off", "matched"]]
+    for each in row.recoveries:
+        costs = f"{each.messages:,}", size(each.bytes), _time(each.seconds)
+        lines.append([each.after, *costs, len(each.cut_off), "yes" if each.matches_reference else "NO"])
+    return table(lines)
+
+
+def _remarks(rows: Sequence[Row]) -> Iterator[str]:
+    for destination in sorted({row.destination for row in rows if row.cut_off}):
+        nodes = sorted({node for row in rows if row.destination == destination for node in row.cut_off})
+        yield f"Cut off from {destination} at the end: {listed(nodes)}. The reference covers the rest."
+    if ordered := [row for row in rows if row.probability_gap is not None and row.delivered_always is None]:
+        shares = [row.distance or 0 for row in ordered]
+        yield (
+            f"Under paper, the reference is any stable state. Message order changed {percent(fmean(shares))} of next "
+            f"hops (at most {percent(max(shares))}) from the central solver's, and a chance of delivery by up to "
+            f"{max(row.probability_gap or 0 for row in ordered):.3f}."
+        )
+    if lagging := [row for row in rows if row.delivered_always is not None]:
+        yield (
+            f"Where adverts rode on contacts, {percent(fmean(row.progress[-1].distance for row in lagging))} of next "
+            f"hops ended unlike those with a backhaul, and {sum(row.delivered or 0 for row in lagging):,} bundles were "
+            f"delivered, against {sum(row.delivered_always or 0 for row in lagging):,}."
+        )
