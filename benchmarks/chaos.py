@@ -1,4 +1,4 @@
-"""`pdtn converge --chaos` on many seeds, each with a network of its own: 5 to 30 nodes, of any kind, under any order."""
+"""`pdtn converge --chaos` on many seeds, each with a network of its own: 5 to 30 nodes, of any kind and order."""
 
 import argparse
 import os

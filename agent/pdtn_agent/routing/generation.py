@@ -69,6 +69,9 @@ class Generation:
     def rebind(self, time_s: float) -> None:
         self.changed_s, self._routes = time_s, None
 
+    def forget_routes(self) -> None:
+        self._routes = None
+
     def advert(self, whole: bool) -> Advert:
         rows = None
         if self.state == "open" and self.route and self.route.advert is not None and (whole or self.unsent_rows):

@@ -240,6 +240,11 @@ class Router:
             if generation.state == "stale" and generation.instance.destination == self.name:
                 self.open(generation.instance)
         working = {each.route: each for each in self.generations.values() if each.state == "open" and each.route}
+        for route, generation in working.items():
+            if route.stale_steps:
+                # A tie can change a next hop and leave the advert as it was.
+                generation.forget_routes()
+                self.version += generation.instance not in self.converged
         for route, rows in orders.update(working).items():
             self._publish(working[route], rows)
         acked = self.neighbours.acked_by_all()

@@ -1,12 +1,14 @@
 """Did the agents reach the right tables?"""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pdtn_core.instance import Instance
 from pdtn_core.links import Link
+from pdtn_core.outlook import Outlook
 from pdtn_core.solver import Network, tables_of
 from pdtn_core.stability import unstable_nodes
 from pdtn_core.tables import Table
@@ -64,6 +66,17 @@ def component(node: str, links: Iterable[Link]) -> set[str]:
     return found
 
 
+def _unstable(network: Network, instance: Instance, tables: dict[str, Table], standing: Standing) -> list[str]:
+    reports, destination = standing.reports.get(instance, {}), instance.destination
+    sums = {node: np.zeros(1) for node in tables}
+    sums |= {node: np.frombuffer(report.row_sums, "<f8") for node, report in reports.items() if report.row_sums}
+    # A destination chooses the columns of B by all its links, whether they work or not.
+    own = [link for link in standing.links if destination in (link.a, link.b)]
+    as_seen = copy(network)
+    as_seen.outlooks = network.outlooks | {destination: Outlook(destination, own, network.grid)}
+    return unstable_nodes(as_seen, instance, tables, sums)
+
+
 def verdicts(reference: Reference, standing: Standing, instances: Sequence[Instance]) -> list[Verdict]:
     scenario, up = reference.scenario, set(standing.up)
     links = [
@@ -88,13 +101,7 @@ def verdicts(reference: Reference, standing: Standing, instances: Sequence[Insta
         if instance in expected:
             wrong = sorted(node for node in connected if tables[node] != expected[instance][node])
         else:
-            sums = {
-                node: np.frombuffer(reports[node].row_sums, "<f8")
-                if node in reports and reports[node].row_sums
-                else np.zeros(1)
-                for node in connected
-            }
-            wrong = unstable_nodes(network, instance, tables, sums)
+            wrong = _unstable(network, instance, tables, standing)
         verdict = Verdict(
             destination,
             converged=bool(connected) and all(n in reports and reports[n].state == "converged" for n in connected),
