@@ -46,11 +46,13 @@ def _played(scenario: Scenario, destination: str, launch: Launch, logs: Path | N
         observer = Observer(Reference(scenario), fleet, destination)
         observer.converge()
         contacts = contacts_of(scenario, 0) if scenario.bundles or not has_backhaul else []
-        ledger = Ledger(0, scenario.bundles, fleet.payload_bytes, [BundleWatch(scenario, contacts).record])
+        watch = BundleWatch(scenario, contacts)
+        ledger = Ledger(0, scenario.bundles, fleet.payload_bytes, [watch.record])
         Trial(scenario, observer, ledger, contacts).play(lambda _: None)
     if not has_backhaul:
         observer.take_stock()
-    arrivals = (outcome.arrived_s for outcome in ledger.outcomes())
+    watch.check_fates(outcomes := ledger.outcomes())
+    arrivals = (outcome.arrived_s for outcome in outcomes)
     return observer, sorted(time_s - scenario.file.start for time_s in arrivals if time_s is not None)
 
 

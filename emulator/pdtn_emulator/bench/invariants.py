@@ -13,7 +13,7 @@ from pdtn_agent.routing.generation import Generation
 from pdtn_agent.settings import Timing
 from pdtn_core.instance import Instance
 from pdtn_emulator.fleet.sim import SimFleet
-from pdtn_emulator.play.ledger import InvariantError
+from pdtn_emulator.play.ledger import InvariantError, Outcome
 from pdtn_emulator.readers.contact_file import Span
 from pdtn_emulator.scenario.scenario import Scenario
 from pdtn_emulator.wording import moment
@@ -33,6 +33,9 @@ class BundleWatch:
                 self._spans.setdefault(ends, []).append(span)
 
     def record(self, _trial: int, node: str, record: Record) -> None:
+        for bundle_id in [record.bundle] if isinstance(record, Created | Delivered) else record.bundles:
+            if bundle_id not in self._bundles:
+                raise InvariantError(f"the fates do not add up: {bundle_id} was at {node}, but was never created")
         match record:
             case Created():
                 if record.bundle in self._created:
@@ -47,6 +50,11 @@ class BundleWatch:
                 for bundle_id in record.bundles:
                     if not self._may_remove(node, bundle_id, record):
                         raise InvariantError(f"bundle {bundle_id} was lost: {node} {record.reason} it without cause")
+
+    def check_fates(self, outcomes: Sequence[Outcome]) -> None:
+        for outcome in outcomes:
+            if outcome.fate == "held" and self._expiry_s(outcome.bundle.id) < self._scenario.end_s:
+                raise InvariantError(f"the fates do not add up: bundle {outcome.bundle.id} is held though expired")
 
     def _expiry_s(self, bundle_id: str) -> float:
         expires_s = self._bundles[bundle_id].expires_s

@@ -73,7 +73,9 @@ class Ledger:
             listener(self.trial, node, record)
 
     def _note_delivery(self, node: str, record: Delivered) -> None:
-        bundle = self._bundles[record.bundle]
+        bundle = self._bundles.get(record.bundle)
+        if bundle is None:
+            raise InvariantError(f"the fates do not add up: {record.bundle} was delivered but never created")
         if record.bundle in self._delivered:
             raise InvariantError(f"bundle {bundle.id} was delivered twice")
         if node != bundle.destination or record.checksum != _checksum(bundle, self._payload_bytes):
