@@ -57,7 +57,9 @@ class Offers:
         elif instance:
             for peer, arrivals in self._arrivals_through_each(stay, instance).items():
                 offers[peer] = self._promised(offers.get(peer, Offer(peer, None, False)), arrivals, stay, instance)
-        return sorted(offers.values(), key=lambda each: (-(each.worth or 0), -(each.probability or 0), each.met_at or 0))
+        return sorted(
+            offers.values(), key=lambda each: (-(each.worth or 0), -(each.probability or 0), each.met_at or 0)
+        )
 
     def _arrivals_through_each(self, stay: Stay, instance: StoredInstance) -> dict[str, Floats]:
         """D_xy ⊗ B_y for each neighbour y, by way of a stand-in for x whose table always says y."""

@@ -12,7 +12,7 @@ from pdtn_emulator.central.forecast import Forecast, single_copy_cdfs
 from pdtn_emulator.central.reference import Reference, Tables
 from pdtn_emulator.play.emulation import Emulation
 from pdtn_emulator.results.detail import Curve, Detail, Ending, SampledDistribution
-from pdtn_emulator.results.run_result import RUN_FORMAT, route_label
+from pdtn_emulator.results.run_result import RUN_FORMAT, grouped, route_label
 
 _MOST_CURVES = 6
 _MOST_CURVE_POINTS = 300
@@ -29,6 +29,7 @@ def detail_of(
     for outcome in emulation.outcomes:
         endings[outcome.trial].append(Ending(outcome.fate, outcome.arrived_s, outcome.hops))
     main_sources = _main_sources(scenario.bundles, forecasts)
+    converged = emulation.reports if routing.adverts == "contacts" else emulation.first_reports
     return Detail(
         format=RUN_FORMAT,
         grid=scenario.grid,
@@ -50,7 +51,7 @@ def detail_of(
         distributions=list(_distributions(reference, own_tables, main_sources)) if forecasts else [],
         last_rounds=[
             report.rounds
-            for instance, reports in emulation.first_reports.items()
+            for instance, reports in converged.items()
             for report in reports.values()
             if instance.is_base and report.table.intervals
         ],
@@ -74,13 +75,9 @@ def _main_sources(bundles: Sequence[Bundle], forecasts: Mapping[str, Forecast]) 
 
 def _groups(bundles: Sequence[Bundle]) -> dict[str, list[int]]:
     """All bundles, then those of each guarantee, and of each route if routes are few. No group comes twice."""
-    by_guarantee: dict[str, list[int]] = {}
-    by_route: dict[str, list[int]] = {}
-    for place, bundle in enumerate(bundles):
-        by_route.setdefault(route_label(bundle), []).append(place)
-        if bundle.guarantee:
-            by_guarantee.setdefault(bundle.guarantee, []).append(place)
-    groups = {"all bundles": list(range(len(bundles)))} | by_guarantee
+    everyone = list(range(len(bundles)))
+    by_route = grouped(everyone, lambda place: route_label(bundles[place]))
+    groups = {"all bundles": everyone} | grouped(everyone, lambda place: bundles[place].guarantee)
     groups |= by_route if len(by_route) < _MOST_CURVES else {}
     labels = {tuple(places): label for label, places in groups.items() if places}
     return {label: list(places) for places, label in list(labels.items())[:_MOST_CURVES]}

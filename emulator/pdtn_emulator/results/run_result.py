@@ -1,11 +1,11 @@
 """A run's outcome, as the Python API returns it and `summary.json` holds it."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, TypeVar
 
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.guarantee import Guarantee, chance_label, parse_guarantee
@@ -14,6 +14,8 @@ from pdtn_emulator.play.ledger import Outcome
 from pdtn_emulator.results.statistics import margin_of_mean, share_interval
 
 RUN_FORMAT = 1
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,11 +138,12 @@ def compared(label: str, outcomes: Sequence[Outcome], forecasts: Mapping[str, Fo
     return Comparison(label, len(outcomes), predicted, hits.total() / len(outcomes), share_interval(by_trial, len(ids)))
 
 
-def grouped(outcomes: Sequence[Outcome], key: Callable[[Outcome], str | None]) -> dict[str, list[Outcome]]:
-    groups: dict[str, list[Outcome]] = {}
-    for outcome in outcomes:
-        if (label := key(outcome)) is not None:
-            groups.setdefault(label, []).append(outcome)
+def grouped(items: Iterable[Item], key: Callable[[Item], Key | None]) -> dict[Key, list[Item]]:
+    """Items whose key is None are left out."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        if (label := key(item)) is not None:
+            groups.setdefault(label, []).append(item)
     return groups
 
 

@@ -1,0 +1,66 @@
+"""The rows of the tables that `pdtn converge` writes, read back even after a spreadsheet has saved them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+from pdtn_core.errors import InputError
+from pdtn_emulator.readers.table import Table, header_key
+from pdtn_emulator.readers.text import read_text
+from pdtn_emulator.report.sweep_plots import Estimate
+from pdtn_emulator.results.statistics import margin_of_mean
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`figures` leaves out the cells that are empty."""
+
+    seed: str
+    setting: dict[str, str]
+    destination: str
+    figures: dict[str, float]
+    text: str
+
+    @property
+    def run(self) -> tuple[str, ...]:
+        return self.seed, *self.setting.values(), self.destination
+
+
+def read_measurements(path: Path, varied: Sequence[str], figures: Sequence[str], text: str = "") -> list[Measurement]:
+    table = Table(path, read_text(path))
+    titles = {title: [header_key(title)] for title in filter(None, ("seed", *varied, "destination", *figures, text))}
+    (header_line, header), columns = table.find_header(titles)
+    if missing := [title for title in titles if title not in columns]:
+        raise table.error(header_line, f"the column {missing[0]!r} is missing")
+    found = []
+    for line, row in table.rows():
+        if line <= header_line or row == header:
+            continue
+        cells = {title: "".join(row[column.index :][:1]) for title, column in columns.items()}
+        try:
+            numbers = {title: _figure(table, title, cells[title]) for title in figures if cells[title]}
+        except InputError as error:
+            raise table.error(line, error) from None
+        setting = {key: cells[key] for key in varied}
+        found.append(Measurement(cells["seed"], setting, cells["destination"], numbers, cells.get(text, "")))
+    return found
+
+
+def _figure(table: Table, title: str, cell: str) -> float:
+    try:
+        # With commas between the cells, a point is the decimal mark that pdtn wrote.
+        value = float(cell if table.separator == "," else table.number(cell))
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise InputError(f"{title} is {cell!r}, which is not a number of zero or more")
+    return value
+
+
+def estimate(rows: Sequence[Measurement], figure: str) -> Estimate | None:
+    if not (values := [row.figures[figure] for row in rows if figure in row.figures]):
+        return None
+    mean, margin = fmean(values), margin_of_mean(values) or 0
+    return Estimate(mean, max(0, mean - margin), mean + margin)

@@ -1,0 +1,65 @@
+"""A measure against a swept key, for `compare` and `converge` alike."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from pdtn_emulator.report.description import Axis, Layer, Plot, colour_at, layer_of_rows, shortened
+
+Setting = Mapping[str, object]
+# Values that span this many times their least are spread on a logarithmic axis.
+_LOG_SPAN = 50
+_DODGE = 0.07
+
+
+class Estimate(NamedTuple):
+    """A mean with its 95% interval, which has no width where it is not known."""
+
+    mean: float
+    low: float
+    high: float
+
+
+def setting_label(setting: Setting) -> str:
+    return ", ".join(f"{key}={value}" for key, value in setting.items())
+
+
+def amount_axis(label: str, values: Sequence[float]) -> Axis:
+    least, most = min(values, default=0), max(values, default=0)
+    if least > 0 and most > _LOG_SPAN * least:
+        return Axis(label, (least / 1.5, most * 1.5), is_log=True)
+    return Axis(label, (0, 1.08 * most or 1))
+
+
+def _key_axis(key: str, values: Sequence[str]) -> tuple[Axis, dict[str, float]]:
+    """Plain numbers lie at their value. Anything else, such as `30min`, is named, in the order given."""
+    try:
+        places = {value: float(value) for value in values}
+    except ValueError:
+        places = {}
+    if len(places) > 1 and all(0 <= place < math.inf for place in places.values()):
+        axis = amount_axis(key, list(places.values()))
+        if not axis.is_log:
+            axis.limits = min(places.values()) - axis.limits[1] / 30, axis.limits[1]
+        axis.is_whole = all(place.is_integer() for place in places.values())
+        return axis, places
+    names = list(dict.fromkeys(values))
+    return Axis(key, (-0.5, len(names) - 0.5), [*map(shortened, names)]), {name: names.index(name) for name in names}
+
+
+def against_key(
+    name: str, title: str, key: str, y: Axis, series: Mapping[str, Mapping[str, Estimate]], is_ordered: bool = True
+) -> Plot:
+    """`series` has estimates by the key's value. Lines join them if those values have an order."""
+    x, places = _key_axis(key, [value for own in series.values() for value in own])
+    layers = []
+    for number, (label, own) in enumerate(series.items()):
+        shift = (number - (len(series) - 1) / 2) * min(_DODGE, 0.4 / len(series)) if x.names else 0
+        ordered = sorted((places[value] + shift, each, value) for value, each in own.items())
+        at, means, colour = [row[0] for row in ordered], [row[1].mean for row in ordered], colour_at(number)
+        bars = [(place, max(each.low, y.limits[0]), place, each.high, "") for place, each, _ in ordered]
+        notes = [f"{label} {key}={value}: {each.mean:.4g}".strip() for _, each, value in ordered]
+        layers += [Layer("line", label, colour, at, means, width=1.5, in_legend=False)] * is_ordered
+        layers.append(layer_of_rows("segments", label, colour, [bar for bar in bars if bar[1] < bar[3]], 1.5, 1, False))
+        layers.append(Layer("points", label, colour, at, means, note=notes, in_legend=bool(label)))
+    return Plot(name, title, x, y, layers)
