@@ -55,7 +55,7 @@ services:
       - node-e:/mailboxes/node-e
   broker:
     <<: *waiting
-    image: ${PDTN_BROKER_IMAGE:-eclipse-mosquitto:2}
+    image: ${PDTN_BROKER_IMAGE:-eclipse-mosquitto:2.0}
     volumes: ["broker:/mailbox"]
   node-a:
     <<: *agent

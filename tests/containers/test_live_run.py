@@ -7,6 +7,7 @@ import aiomqtt
 import pytest
 
 import pdtn
+from pdtn_emulator.containers.images import archive
 from pdtn_emulator.fleet.brokers import free_port
 from support.command import pdtn_json
 from support.docker_engine import leaving_nothing, live_run, names_on
@@ -97,3 +98,16 @@ def test_an_agent_is_healthy_while_it_has_the_broker(run):
         assert alone.wait()["StatusCode"] != 0
     finally:
         alone.remove(force=True)
+
+
+def test_clean_removes_images_only_when_asked_and_only_unused_ones_of_its_own(engine, run):
+    for tag, label in [("built", "pdtn.image=agent"), ("foreign", "owner=someone")]:
+        engine.api.import_image_from_data(archive({}), "pdtn-agent", tag, changes=[f"LABEL {label}"])
+    try:
+        assert "image" not in pdtn.clean()
+        assert pdtn.clean(images=True)["image"] >= 1
+        left = {tag for image in engine.images.list("pdtn-agent") for tag in image.tags}
+        assert "pdtn-agent:built" not in left
+        assert left >= {"pdtn-agent:foreign", *run.containers()["node-a"].image.tags}
+    finally:
+        engine.images.remove("pdtn-agent:foreign")

@@ -19,7 +19,7 @@ from pdtn_emulator.progress import progress
 from pdtn_emulator.shipped_files import shipped
 
 PYTHON_IMAGE, BROKER_IMAGE, AGENT_IMAGE = "PDTN_PYTHON_IMAGE", "PDTN_BROKER_IMAGE", "PDTN_AGENT_IMAGE"
-DEFAULT_IMAGES = {PYTHON_IMAGE: "python:3.13-slim", BROKER_IMAGE: "eclipse-mosquitto:2"}
+DEFAULT_IMAGES = {PYTHON_IMAGE: "python:3.13-slim", BROKER_IMAGE: "eclipse-mosquitto:2.0"}
 _PACKAGE_FOLDERS = ("core/pdtn_core", "agent/pdtn_agent", "emulator/pdtn_emulator", "pdtn")
 _AGENT_SOURCES = ("Dockerfile", "pyproject.toml", "core/", "agent/", "pdtn/__init__.py")
 
