@@ -22,6 +22,8 @@ class Smoothing:
     memory: float = 1.0
     #: Meetings of one period come in bursts, so their count is raised to this power.
     burst: float = 0.75
+    #: A meeting in a crowd says little about a pair, so it is divided by the crowd to this power.
+    crowding: float = 0.5
     #: How many periods' evidence a pair's circumstances count for.
     pull: float = 1.0
     #: How far those circumstances are its common neighbours, and not just its nodes' activity.
@@ -31,7 +33,9 @@ class Smoothing:
 
 
 _CHOICES = {
-    "memory": (1.0, 0.9, 0.7, 0.5),
+    # Forgetting any faster foretells the very next period better, but a run lies further ahead than that.
+    "memory": (1.0, 0.97, 0.9),
+    "crowding": (0.0, 0.5, 1.0),
     "burst": (1.0, 0.75, 0.5),
     "pull": (0.01, 0.1, 0.3, 1.0, 2.0, 4.0, 10.0),
     "kinship": (0.0, 0.4, 0.7, 0.9),
@@ -55,9 +59,13 @@ class Rates:
         self._exposure = exposure[self.periods]
         # What is seen on a day off, or longer ago, counts with the next working period.
         place = np.minimum(np.searchsorted(self.periods, sightings.period), len(self.periods) - 1)
-        self._counts = np.zeros((len(self.periods), len(sightings.pairs)))
         is_recent = sightings.period >= self.periods[0] - 7
-        np.add.at(self._counts, (place[is_recent], sightings.pair[is_recent]), 1)
+        shape = len(self.periods), len(sightings.pairs)
+        cells, crowds = (place * shape[1] + sightings.pair)[is_recent], sightings.crowds()[is_recent]
+        self._counts = {
+            power: np.bincount(cells, crowds**-power, shape[0] * shape[1]).reshape(shape)
+            for power in _CHOICES["crowding"]
+        }
         self._is_present = np.zeros((len(self.periods), nodes))
         self._is_present[place[is_recent, None], sightings.pairs[sightings.pair[is_recent]]] = 1
         self.tests = range(max(1, len(self.periods) - _MOST_TEST_PERIODS), len(self.periods))
@@ -67,10 +75,10 @@ class Rates:
 
     def after(self, known: int, smoothing: Smoothing) -> Floats:
         """Each pair's expected number of steps in contact per period, from the first `known` periods alone."""
-        weight, present, counts = self.weights(smoothing, known), self._is_present[:known], self._counts[:known]
+        weight, present, counts = self.weights(smoothing, known), self._is_present[:known], self._counts[0][:known]
         watched = weight * self._exposure[:known]
         a, b = self.pairs.T
-        tempered = weight @ counts**smoothing.burst
+        tempered = weight @ self._counts[smoothing.crowding][:known] ** smoothing.burst
         evidence = np.zeros(len(self.pairs))
         evidence[: len(tempered)] = tempered * (weight @ counts).sum() / max(tempered.sum(), 1e-9)
         together = sum(each * row[a] * row[b] for each, row in zip(watched, present, strict=True))
@@ -97,12 +105,12 @@ class Rates:
         return shares * float(rates.sum())
 
     def _surprise(self, smoothing: Smoothing) -> float:
-        """Of who met whom in each held-out period, given how much happened in all."""
+        """Of who met whom in each held-out period, given how much happened in all. A burst counts by its root."""
         surprise = 0.0
         for test in self.tests:
             is_known = self._is_present[:test].max(axis=0)[self.pairs].min(axis=1)
             rates = self.after(test, smoothing) * is_known + 1e-12
-            met = self._counts[test] * is_known[: self._counts.shape[1]]
+            met = np.sqrt(self._counts[0][test]) * is_known[: self._counts[0].shape[1]]
             surprise -= test * float(met @ np.log(rates[: len(met)] / rates.sum()))
         return surprise
 

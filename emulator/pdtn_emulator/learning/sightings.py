@@ -83,6 +83,16 @@ class Sightings:
         usual = np.quantile(rates[is_watched], 0.75) or rates.max()
         return np.where(is_watched, rates / usual, 1.0)
 
+    def crowds(self) -> Floats:
+        """For each sighting, how much else went on in its step: at its two nodes, and in the whole network."""
+        step = self.period * self.slots + self.slot
+        _, cell, partners = np.unique(
+            step[:, None] * len(self.names) + self.pairs[self.pair], return_inverse=True, return_counts=True
+        )
+        nearby = np.sqrt(partners[cell.reshape(-1, 2)].prod(axis=1))
+        result: Floats = np.sqrt(nearby * np.bincount(step)[step])
+        return result
+
     def weekly_factors(self) -> Floats | None:
         """For each step of a week from the grid's origin: how far days off lower it. None if none do."""
         days = _WEEK_S / self._period_s
