@@ -54,7 +54,7 @@ def calibrated(scenario: Scenario, has_guarantees: bool = False) -> Scenario:
     rungs = {
         copies: Calibration()
         if is_drawn and copies == 1
-        else fitted(_samples(stage, routes, cdfs, copies), has_luck, is_drawn)
+        else fitted(_samples(stage, routes, cdfs, copies), copies, has_luck, is_drawn)
         for copies in counts
         if copies in (counts[0], counts[-1], scenario.copies) or copies.bit_count() == 1
     }
@@ -159,6 +159,7 @@ def _samples(stage: Scenario, routes: SavedRoutes, cdfs: Sequence[np.ndarray], c
         # Deadlines are spaced by activity, so that a night does not count as many of them.
         steps = np.searchsorted(activity, np.arange(1, _DEADLINES + 1) / _DEADLINES * activity[-1] * (1 - 1e-9))
         arrival = grid.steps if outcome.arrived_s is None else grid.step_holding(outcome.arrived_s)
-        rows.append((cdfs[places[outcome.bundle.id]][steps], activity[steps], arrival <= steps))
-    raw, activity, hit = np.concatenate(rows, axis=1, dtype=np.float64)
-    return Samples(raw, activity, hit, len(rows))
+        sociability = np.full(_DEADLINES, stage.sociability_of(outcome.bundle))
+        rows.append((cdfs[places[outcome.bundle.id]][steps], activity[steps], sociability, arrival <= steps))
+    raw, activity, sociability, hit = np.concatenate(rows, axis=1, dtype=np.float64)
+    return Samples(raw, activity, sociability, hit, len(rows))

@@ -10,17 +10,22 @@ from pdtn_core.correction import Correction, hazard_of
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
 
-# A node never seen is taken to fare like the least known ones: this share of the samples.
-_LEAST_KNOWN = 0.15
+# A node never seen is judged by the least known ones, this share of the samples. Newcomers in the held-out span
+# would flatter it, since they are there by definition. By the rule of succession it turns up half as often.
+_LEAST_KNOWN, _UNSEEN_PRESENCE = 0.15, 0.5
+# Probes share their destinations and their days, so about this many of them count as one piece of evidence.
+_PROBES_ALIKE = 3
 _FINEST_MOVE = 0.004
 
 
 @dataclass(frozen=True)
 class Samples:
-    """One per bundle and deadline: the model's chance, the network's activity until then, and the outcome."""
+    """One per bundle and deadline: the model's chance, the network's activity until then, the two ends'
+    `sociability` multiplied, and the outcome."""
 
     raw: Floats
     activity: Floats
+    sociability: Floats
     hit: Floats
     bundles: int
 
@@ -39,9 +44,9 @@ class Calibration:
     blind_rate: float = 0.0
     only_gains: bool = False
 
-    def correction(self, activity: Floats, is_blind: bool = False) -> Correction:
-        """`activity` is cumulative, before each step."""
-        rate = self.blind_rate if is_blind else self.luck_rate
+    def correction(self, activity: Floats, sociability: float | None = 1.0) -> Correction:
+        """`activity` is cumulative, before each step. With no `sociability` it is for a blind bundle."""
+        rate = self.blind_rate if sociability is None else self.luck_rate * sociability
         luck = tuple((rate * activity).round(7).tolist()) if rate else ()
         return Correction(self.scale, self.power, self.ceiling, luck, self.only_gains)
 
@@ -53,7 +58,17 @@ def contacts_per_node(links: Sequence[Link], grid: Grid) -> Floats:
     return total * 2 / max(1, len(linked))
 
 
-def fitted(samples: Samples, has_luck: bool, only_gains: bool) -> Calibration:
+def sociability_of(links: Sequence[Link], grid: Grid) -> dict[str, float]:
+    """How much each node gets about, against the average. The root keeps the busiest from counting for too much."""
+    contacts: dict[str, float] = {}
+    for link in links:
+        expected = float(link.chances(grid).sum())
+        contacts |= {name: contacts.get(name, 0.0) + expected for name in (link.a, link.b)}
+    mean = sum(contacts.values()) / max(1, len(contacts)) or 1.0
+    return {name: (expected / mean) ** 0.5 for name, expected in contacts.items()}
+
+
+def fitted(samples: Samples, copies: int, has_luck: bool, only_gains: bool) -> Calibration:
     """By likelihood, with a pull toward no correction that counts for little beside a few hundred bundles.
 
     Luck takes up what is common to all pairs. Without it the power would, and since that also slows the
@@ -61,10 +76,13 @@ def fitted(samples: Samples, has_luck: bool, only_gains: bool) -> Calibration:
     """
     known = samples.raw > 0
     if not known.any():
-        return Calibration(blind_rate=_rate(samples, ~known) if has_luck else 0.0)
+        return Calibration(blind_rate=_UNSEEN_PRESENCE * _rate(samples, ~known) if has_luck else 0.0)
     log_hazard, hit = np.log(hazard_of(samples.raw[known])), samples.hit[known]
     unit = float(samples.activity[known].mean()) or 1.0
-    activity = samples.activity[known] / unit * has_luck
+    activity = (samples.activity * samples.sociability)[known] / unit * has_luck
+
+    # The model is made for one copy. What further ones add, only the samples can tell.
+    trust = 3.0 if copies == 1 else 0.1
 
     def surprise(guess: Floats) -> float:
         log_scale, power, ceiling, luck = guess
@@ -73,8 +91,8 @@ def fitted(samples: Samples, has_luck: bool, only_gains: bool) -> Calibration:
         chances = -ceiling * np.expm1(-np.exp(log_scale + power * log_hazard) - luck * activity)
         chances = np.clip(np.where(hit, chances, 1 - chances), 1e-9, 1)
         # The deadlines of one bundle are not separate evidence.
-        evidence = -np.log(chances).sum() * samples.bundles / len(samples.raw)
-        return float(evidence + 0.1 * log_scale**2 + 10 * (power - 1) ** 2 + 10 * (1 - ceiling) + luck)
+        evidence = -np.log(chances).sum() * samples.bundles / len(samples.raw) / _PROBES_ALIKE
+        return float(evidence + trust * log_scale**2 + 5 * (power - 1) ** 2 + 5 * (1 - ceiling) + luck)
 
     # The third move changes the power about the typical hazard. Along the axes alone the search would crawl.
     moves = np.array([[1, 0, 0, 0], [0, 0, 0.2, 0], [-0.3 * np.median(log_hazard), 0.3, 0, 0], [0, 0, 0, 0.1]])
@@ -82,7 +100,7 @@ def fitted(samples: Samples, has_luck: bool, only_gains: bool) -> Calibration:
     blind_rate = 0.0
     if has_luck:
         speed = samples.raw / np.maximum(samples.activity, 1e-12)
-        blind_rate = _rate(samples, known & (speed <= np.quantile(speed[known], _LEAST_KNOWN)))
+        blind_rate = _UNSEEN_PRESENCE * _rate(samples, known & (speed <= np.quantile(speed[known], _LEAST_KNOWN)))
     return Calibration(float(np.exp(log_scale)), power, ceiling, luck / unit, blind_rate, only_gains)
 
 

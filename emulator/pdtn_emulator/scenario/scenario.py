@@ -18,7 +18,7 @@ from pdtn_core.grid import Grid, instant
 from pdtn_core.instance import Instance, Order
 from pdtn_core.links import Link, links_by_node
 from pdtn_core.solver import Network
-from pdtn_emulator.learning.calibration import Calibration, contacts_per_node
+from pdtn_emulator.learning.calibration import Calibration, contacts_per_node, sociability_of
 from pdtn_emulator.learning.training import Training
 from pdtn_emulator.readers.contact_file import Span
 from pdtn_emulator.scenario.document import Document
@@ -101,6 +101,13 @@ class Scenario:
     def activity(self) -> Floats:
         """The contacts that an average node is expected to have had before each step."""
         return np.cumsum(np.append(0, contacts_per_node(self.links, self.grid)), dtype=np.float64)
+
+    @cached_property
+    def _sociability(self) -> dict[str, float]:
+        return sociability_of(self.links, self.grid)
+
+    def sociability_of(self, bundle: Bundle) -> float:
+        return self._sociability.get(bundle.source, 0.0) * self._sociability.get(bundle.destination, 0.0)
 
     @property
     def weather(self) -> Weather:
