@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 
 _NAMES_BY_MODULE = {
     "pdtn.api.checks": ("check",),
+    "pdtn.api.comparison": ("compare",),
     "pdtn.api.contact_files": ("contacts",),
     "pdtn.api.containers": ("clean", "compose"),
     "pdtn.api.convergence": ("converge",),
     "pdtn.api.devices": ("provision", "recv", "send", "status"),
     "pdtn.api.emulation": ("run",),
+    "pdtn.api.learning": ("learn",),
     "pdtn.api.queries": ("link_distribution", "predict", "predict_by_send_time", "routes"),
     "pdtn.api.reports": ("explain", "report"),
     "pdtn_agent.policies.base": ("Handover", "Policy"),

@@ -11,19 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from pdtn_agent.forwarding.bundles import Bundle
-from pdtn_agent.routing.generation import Routes
-from pdtn_agent.store import packed_routes
 from pdtn_core.arrays import Floats
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
-from pdtn_core.tables import Table
 from pdtn_emulator.central.forecast import single_copy_cdfs
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.central.verdict import component
-from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.calibration import Calibration, Samples, between, contacts_per_node, fitted
 from pdtn_emulator.learning.estimator import best_tuning, learned_links
-from pdtn_emulator.play.emulation import Emulation, SavedRoutes
+from pdtn_emulator.learning.rehearsal import central_routes, rehearsed, with_routing
+from pdtn_emulator.play.emulation import SavedRoutes
 from pdtn_emulator.scenario.model import NodeSection
 from pdtn_emulator.scenario.noise import noisy_links
 from pdtn_emulator.scenario.scenario import Scenario
@@ -47,7 +43,7 @@ def calibrated(scenario: Scenario, has_guarantees: bool = False) -> Scenario:
     if stage is None:
         return replace(scenario, notes=(*scenario.notes, "too few contacts to test the forecast, which is left raw"))
     reference = Reference(stage)
-    routes = _routes_of(reference)
+    routes = central_routes(reference)
     cdfs = single_copy_cdfs(reference, stage.bundles, {})
     is_drawn = scenario.training is None
     has_luck = not is_drawn and scenario.order == "opportunistic"
@@ -128,31 +124,10 @@ def _probes(nodes: Sequence[str], times: Sequence[float], count: int) -> tuple[B
     return tuple(Bundle(f"p{n}", a, b, draws.choice(times)) for n, (a, b) in enumerate(ends) if a != b)
 
 
-def _routes_of(reference: Reference) -> SavedRoutes:
-    """The central solver's, which are the nodes' own without the wait."""
-    stage = reference.scenario
-    routes: SavedRoutes = {}
-    instances = stage.base_instances(stage.destinations)
-    reference.solve(instances)
-    for instance in instances:
-        by_advert = instance.order == "opportunistic"
-        # Adverts reach no other node, and `opportunistic` tells those that have heard none from the rest.
-        for node in component(instance.destination, stage.links):
-            route = reference.solution(instance)[node]
-            table = Table(stage.grid) if by_advert else reference.tables(instance)[node]
-            own = Routes(1, route.frame, table, route.advert if by_advert else None, stage.grid.start_s)
-            routes.setdefault(node, []).append((instance, packed_routes(own)))
-    return routes
-
-
 def _samples(stage: Scenario, routes: SavedRoutes, cdfs: Sequence[np.ndarray], copies: int) -> Samples:
-    routing = stage.file.routing.model_copy(update={"copies": copies})
-    stage = replace(stage, file=stage.file.model_copy(update={"routing": routing}))
-    emulation = Emulation(stage, lambda: launched(stage, (), Launch("sim"), None), saved_routes=routes)
-    emulation.run()
     grid, places = stage.grid, {bundle.id: place for place, bundle in enumerate(stage.bundles)}
     end_step, rows = grid.first_step_from(stage.end_s), []
-    for outcome in emulation.outcomes:
+    for outcome in rehearsed(with_routing(stage, copies=copies), routes):
         activity = np.maximum(
             stage.activity[1 : end_step + 1] - stage.activity[grid.step_holding(outcome.bundle.created_s)], 0
         )

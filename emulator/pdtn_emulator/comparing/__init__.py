@@ -1,0 +1,1 @@
+"""`pdtn compare`: several policies on the same contacts and traffic."""

@@ -1,0 +1,80 @@
+"""The period of a trace: the lag at which pairs that have met are likeliest to meet again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdtn_core.arrays import Floats
+from pdtn_emulator.readers.contact_file import Span
+
+DAY_S, WEEK_S = 86400.0, 604800.0
+_BINS, _MOST_PAIRS = 4096, 400
+_SHORTEST_LAG_BINS, _LONGEST_LAG_BINS = 8, int(0.65 * _BINS)
+# A lag must stand this many times above the lags around it, and by this many standard deviations.
+_LEAST_CONTRAST, _LEAST_DEVIATIONS = 1.5, 5.0
+# Multiples of the period score alike, so the shortest lag that comes this near the best one wins.
+_NEAR_BEST = 0.6
+# People keep loose hours, which blurs the peak of a day or a week this much.
+_CALENDAR_SLACK = 0.12
+
+
+def period_of(spans: Sequence[Span]) -> float | None:
+    """None if no rhythm shows. `spans` are in order of opening."""
+    by_pair: dict[frozenset[str], list[float]] = {}
+    for span in spans:
+        by_pair.setdefault(frozenset((span.a, span.b)), []).append(span.start_s - spans[0].start_s)
+    bin_s = (spans[-1].start_s - spans[0].start_s) / (_BINS - 1)
+    if not bin_s:
+        return None
+    openings = [np.array(times) for times in sorted(by_pair.values(), key=len, reverse=True)[:_MOST_PAIRS]]
+    lag = _best_lag(_coincidences(openings, bin_s))
+    if lag is None:
+        return None
+    for calendar_s in (DAY_S, WEEK_S):
+        if abs(lag * bin_s / calendar_s - 1) < _CALENDAR_SLACK:
+            return calendar_s
+    return _refined(openings, lag * bin_s, _half_width(lag) * bin_s + bin_s)
+
+
+def _coincidences(openings: Sequence[Floats], bin_s: float) -> Floats:
+    """By lag: how often a pair opened a contact in two bins that far apart."""
+    met = np.zeros((len(openings), 2 * _BINS))
+    for row, times in zip(met, openings, strict=True):
+        row[(times / bin_s).astype(int)] = 1
+    counts: Floats = np.fft.irfft((np.abs(np.fft.rfft(met)) ** 2).sum(axis=0))[:_BINS].round()
+    return counts
+
+
+def _half_width(lag: int) -> int:
+    return 1 + lag // 50
+
+
+def _best_lag(counts: Floats) -> int | None:
+    lags = np.arange(_SHORTEST_LAG_BINS, _LONGEST_LAG_BINS)
+    seen, chances = np.cumsum(counts), np.cumsum(_BINS - np.arange(_BINS))
+
+    def around(half: np.ndarray) -> tuple[Floats, Floats]:
+        high, low = np.minimum(lags + half, _BINS - 1), lags - half - 1
+        return seen[high] - seen[low], chances[high] - chances[low]
+
+    halves = np.array([*map(_half_width, lags.tolist())])
+    (peak, width), (wide, wide_width) = around(halves), around(lags // 2)
+    usual = wide / wide_width * width
+    stands_out = (peak >= _LEAST_CONTRAST * usual) & (peak - usual > _LEAST_DEVIATIONS * np.sqrt(usual + 1))
+    if not stands_out.any():
+        return None
+    excess = np.where(stands_out, (peak - usual) / (_BINS - lags), 0)
+    # A longer lag's wider window holds more of a broad peak, which must not make it win.
+    excess /= np.sqrt(halves)
+    first = lags[np.argmax(excess >= _NEAR_BEST * excess.max())]
+    return int(lags[np.argmax(excess * (lags <= 1.3 * first))])
+
+
+def _refined(openings: Sequence[Floats], about_s: float, slack_s: float) -> float:
+    """The median of the exact gaps near `about_s`. A bin's error would add up from period to period."""
+    gaps = []
+    for times in openings:
+        later = times[np.minimum(np.searchsorted(times, times + about_s - slack_s), len(times) - 1)] - times
+        gaps.append(later[np.abs(later - about_s) <= slack_s])
+    near = np.concatenate(gaps)
+    return float(np.median(near)) if len(near) else about_s

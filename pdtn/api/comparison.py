@@ -1,0 +1,36 @@
+"""Comparing policies."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pdtn.api.arguments import Overrides, Time, overriding
+from pdtn_core.errors import InputError
+from pdtn_emulator.comparing import comparison
+from pdtn_emulator.comparing.comparison import CompareResult
+from pdtn_emulator.comparing.entries import entries_of
+from pdtn_emulator.scenario.loading import Source, find_document
+from pdtn_emulator.sweeps import Vary, settings_of
+
+
+def compare(
+    scenario: Source,
+    policies: Sequence[str],
+    *,
+    vary: Vary = None,
+    seeds: int = 1,
+    seed: int | None = None,
+    trials: int | None = None,
+    out: str | Path | None = None,
+    copies: int | None = None,
+    step: Time | None = None,
+    overrides: Overrides = None,
+    progress: bool = False,
+) -> CompareResult:
+    """Simulate each policy on the same contacts and traffic, for each seed and each combination in `vary`."""
+    if seeds < 1:
+        raise InputError("there must be at least one seed")
+    names = [name.strip() for name in policies.split(",")] if isinstance(policies, str) else policies
+    document = find_document(scenario).with_overrides(
+        overriding(overrides, None, copies, step, seed=seed, trials=trials)
+    )
+    return comparison.compare(entries_of(document, names, settings_of(vary), seeds), out, progress)
