@@ -27,11 +27,11 @@ def period_of(spans: Sequence[Span]) -> float | None:
     if not bin_s:
         return None
     openings = [np.array(times) for times in sorted(by_pair.values(), key=len, reverse=True)[:_MOST_PAIRS]]
-    lag = _best_lag(_coincidences(openings, bin_s))
-    if lag is None:
+    counts = _coincidences(openings, bin_s)
+    if (lag := _best_lag(counts)) is None:
         return None
-    for calendar_s in (DAY_S, WEEK_S):
-        if abs(lag * bin_s / calendar_s - 1) < _CALENDAR_SLACK:
+    for calendar_s in (WEEK_S, DAY_S):
+        if _is_repeat_of(calendar_s / bin_s, lag, counts):
             return calendar_s
     return _refined(openings, lag * bin_s, _half_width(lag) * bin_s + bin_s)
 
@@ -43,6 +43,16 @@ def _coincidences(openings: Sequence[Floats], bin_s: float) -> Floats:
         row[(times / bin_s).astype(int)] = 1
     counts: Floats = np.fft.irfft((np.abs(np.fft.rfft(met)) ** 2).sum(axis=0))[:_BINS].round()
     return counts
+
+
+def _is_repeat_of(unit: float, lag: int, counts: Floats) -> bool:
+    """Whether `lag` is a whole number of `unit`s, and pairs meet again about as well after one."""
+    slack = _CALENDAR_SLACK * unit
+    if lag < unit - slack or abs(lag - round(lag / unit) * unit) > slack:
+        return False
+    rates = counts / (_BINS - np.arange(_BINS))
+    once, best = (rates[int(middle - slack) : int(middle + slack) + 1].mean() for middle in (unit, lag))
+    return bool(once >= _NEAR_BEST * best)
 
 
 def _half_width(lag: int) -> int:
