@@ -18,7 +18,7 @@ def generated(seed):
     }
 
 
-@pytest.mark.parametrize("policy", ["ranked", "direct", "epidemic"])
+@pytest.mark.parametrize("policy", ["ranked", "opportunistic", "direct", "epidemic", "spray-and-wait", "prophet"])
 def test_every_launcher_writes_the_same_bundles(policy):
     ways = {"sim": {"launcher": "sim"}, "process": {}, "workers": {"workers": 2}}
     for name, way in ways.items():
