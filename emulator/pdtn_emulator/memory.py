@@ -54,15 +54,18 @@ class Footprint:
         return _FACTOR[use] * (routes + links) + contacts
 
 
-def footprint(scenario: Scenario, destinations: Sequence[str]) -> Footprint:
+def footprint(scenario: Scenario, destinations: Sequence[str], is_worst_case: bool = False) -> Footprint:
+    """The worst case, with every link uncertain on every step, is much quicker to find."""
     grid, outlooks = scenario.grid, scenario.network.outlooks
     columns = [
         frame_for(instance, outlooks[instance.destination], scenario.most_deadlines).columns(instance.order)
         for instance in scenario.base_instances(destinations)
     ]
     degrees = Counter(name for link in scenario.links for name in (link.a, link.b))
-    link_steps = sum(_possible_steps(link, grid) * (1 + link.two_way) for link in scenario.links)
-    drawn = 0 if scenario.replay is not None else sum(_drawn_contacts(link, grid) for link in scenario.links)
+    link_steps, drawn = 2.0 * len(scenario.links) * grid.steps, len(scenario.links) * grid.steps / 2
+    if not is_worst_case:
+        link_steps = sum(_possible_steps(link, grid) * (1 + link.two_way) for link in scenario.links)
+        drawn = 0 if scenario.replay is not None else sum(_drawn_contacts(link, grid) for link in scenario.links)
     return Footprint(grid.steps, len(scenario.nodes), max(degrees.values(), default=0), columns, link_steps, drawn)
 
 
@@ -82,7 +85,10 @@ def _drawn_contacts(link: Link, grid: Grid) -> float:
 
 def shortage(scenario: Scenario, destinations: Sequence[str], use: Use) -> str | None:
     """Why the scenario will not fit, and what would; or None if it fits."""
-    own, available, steps = footprint(scenario, destinations), machine_bytes(), scenario.grid.steps
+    available, steps = machine_bytes(), scenario.grid.steps
+    if footprint(scenario, destinations, is_worst_case=True).bytes_with(steps, use) <= available:
+        return None
+    own = footprint(scenario, destinations)
     needed = own.bytes_with(steps, use)
     if needed <= available:
         return None
