@@ -25,6 +25,11 @@ class ContainerFleet(RemoteFleet):
         self._set_connected = supervisor.set_connected
         self._disconnected: set[str] = set()
 
+    def restart_broker(self) -> None:
+        """A container comes back more slowly than a process, and must not be taken for a lost broker."""
+        super().restart_broker()
+        self.connect(BROKER_START_S)
+
     def _disconnect_only(self, nodes: Set[str]) -> None:
         for node in sorted(self._disconnected ^ nodes):
             self._set_connected(node, node not in nodes)

@@ -46,9 +46,11 @@ def in_containers(
         host = "127.0.0.1"
     stack.callback(for_each, supervisor.save_log, cast.parts)
     with progress("starting containers"):
-        supervisor.start()
+        supervisor.start([cast.broker])
         fleet = stack.enter_context(closing(ContainerFleet(scenario, supervisor, host, port)))
         fleet.connect(BROKER_START_S)
+        # Only now, because many agents starting at once would starve that first connection.
+        supervisor.start(cast.agents)
         fleet.roll_call()
     if launch.publish:
         login = f"-u {cast.observer.username} -P {cast.observer.password}"

@@ -1,5 +1,6 @@
 """The `docker` launcher's supervisor: a container for each part, on one engine."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from docker.errors import APIError, NotFound
@@ -21,8 +22,8 @@ class Containers(PartSupervisor):
         self._site = site
         self._containers: dict[str, Container] = {}
 
-    def start(self) -> None:
-        for_each(self._start, self.cast.parts)
+    def start(self, parts: Sequence[Part]) -> None:
+        for_each(self._start, parts)
 
     def _start(self, part: Part) -> None:
         site = self._site

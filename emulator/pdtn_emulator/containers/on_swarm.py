@@ -3,6 +3,7 @@
 import ipaddress
 import shlex
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +53,9 @@ class Services(PartSupervisor):
                 )
             self._agent_image = digests[0]
 
-    def start(self) -> None:
+    def start(self, parts: Sequence[Part]) -> None:
         self._check_addresses()
-        for_each(self._start, self.cast.parts)
+        for_each(self._start, parts)
         self._running_task(self.cast.broker)
 
     def _check_addresses(self) -> None:

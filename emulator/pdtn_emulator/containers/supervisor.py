@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 
 from pdtn_emulator.containers.parts import Cast, Part
@@ -19,7 +20,7 @@ class PartSupervisor(ABC):
         self._checked_at = time.monotonic()
 
     @abstractmethod
-    def start(self) -> None: ...
+    def start(self, parts: Sequence[Part]) -> None: ...
 
     @abstractmethod
     def _kill(self, part: Part) -> None:

@@ -10,6 +10,7 @@ import os
 import select
 import shlex
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from pdtn_core.errors import InputError, RunError
@@ -82,8 +83,8 @@ class Mailboxes(PartSupervisor):
             time.sleep(0.005)
         return text
 
-    def start(self) -> None:
-        for part in self.cast.parts:
+    def start(self, parts: Sequence[Part]) -> None:
+        for part in parts:
             for name, content in part.files.items():
                 (MAILBOXES / part.name / name).unlink(missing_ok=True)
                 (MAILBOXES / part.name / name).write_bytes(content)
