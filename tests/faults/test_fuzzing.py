@@ -19,7 +19,22 @@ from pdtn_agent.soundness import UnsoundError
 
 RUN = "run"
 NUMBERS = [-1, 0, 1, 2, 7, 63, 10**6 - 1, 2**31, 2**62, 2**64 - 1, -(2**63), 0.5, 1.5, 1e300, math.inf, math.nan]
-ODDITIES = [None, True, "", "a", "e", "paper", "opportunistic", "stale", "released", "\0" * 300, b"", b"\xff" * 8, [], {}]
+ODDITIES = [
+    None,
+    True,
+    "",
+    "a",
+    "e",
+    "paper",
+    "opportunistic",
+    "stale",
+    "released",
+    "\0" * 300,
+    b"",
+    b"\xff" * 8,
+    [],
+    {},
+]
 # A guarantee that takes several schemes, so that every kind of routing message is sent.
 TRAFFIC = [{"from": "a", "to": "e", "guarantee": "P(delivered) >= 0.9", "size": 10}]
 
@@ -113,7 +128,12 @@ def assert_sound_tables(node):
 
 @pytest.mark.parametrize(
     ("policy", "kinds"),
-    [("ranked", "Hold Held Pass Flow Passed Status"), ("paper", "Status"), ("opportunistic", "Status"), ("prophet", "")],
+    [
+        ("ranked", "Hold Held Pass Flow Passed Status"),
+        ("paper", "Status"),
+        ("opportunistic", "Status"),
+        ("prophet", ""),
+    ],
 )
 def test_no_damaged_message_stops_a_node_or_reaches_a_table(monkeypatch, policy, kinds, seed=0):
     fuzzer = Fuzzer(f"{policy} {seed}")

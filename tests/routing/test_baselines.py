@@ -14,7 +14,12 @@ EXAMPLE = ROOT / "examples/last_met"
 def meetings(*pairs, sent=0):
     """One certain contact per step, and a bundle from s to d."""
     links = [{"between": pair.split(), "profile": {step: 1}} for step, pair in enumerate(pairs)]
-    return {"step": 60, "duration": 60 * len(pairs), "links": links, "traffic": [{"from": "s", "to": "d", "at": 60 * sent}]}
+    return {
+        "step": 60,
+        "duration": 60 * len(pairs),
+        "links": links,
+        "traffic": [{"from": "s", "to": "d", "at": 60 * sent}],
+    }
 
 
 def outcome(scenario, policy, **more):
@@ -48,7 +53,9 @@ def test_a_policy_from_another_package_runs_on_every_launcher(tmp_path, monkeypa
     subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
     for launcher in ("sim", "process"):
-        pdtn_command("run", "villages", "--policy", "last-met", "--trials", 1, "--launcher", launcher, "--out", launcher)
+        pdtn_command(
+            "run", "villages", "--policy", "last-met", "--trials", 1, "--launcher", launcher, "--out", launcher
+        )
     assert Path("sim/bundles.csv").read_text() == Path("process/bundles.csv").read_text()
     assert any(row["hops"] not in ("", "1") for row in csv_rows("sim/bundles.csv"))
 

@@ -26,11 +26,20 @@ def enumerated_arrivals(network):
     routes, arrivals = central_routes(Reference(scenario)), [defaultdict(float) for _ in SENDS]
     for chance, world in worlds(network.draws):
         spans = sorted(
-            Span(time_of(step), time_of(step + 1), *draw.directions[0], len(draw.directions) == 2, 1, draw.delay_steps * STEP_S)
+            Span(
+                time_of(step),
+                time_of(step + 1),
+                *draw.directions[0],
+                len(draw.directions) == 2,
+                1,
+                draw.delay_steps * STEP_S,
+            )
             for draw, steps in world.items()
             for step in steps
         )
-        for own, outcome in zip(arrivals, rehearsed(replace(scenario, replay=tuple(spans), real_links=()), routes), strict=True):
+        for own, outcome in zip(
+            arrivals, rehearsed(replace(scenario, replay=tuple(spans), real_links=()), routes), strict=True
+        ):
             if outcome.arrived_s is not None:
                 own[outcome.arrived_s] += float(chance)
     return arrivals
@@ -104,7 +113,9 @@ def fan(relays):
 
 
 def test_copies_go_only_where_they_buy_something():
-    one, many = (pdtn.run(fan(4), launcher="sim", policy="opportunistic", copies=n, trials=200, out=f"{n}") for n in (1, 16))
+    one, many = (
+        pdtn.run(fan(4), launcher="sim", policy="opportunistic", copies=n, trials=200, out=f"{n}") for n in (1, 16)
+    )
     assert one.delivered / 200 == pytest.approx(0.5, abs=sampling_error(0.5, 200))
     assert many.delivered / 200 == pytest.approx(15 / 16, abs=sampling_error(15 / 16, 200))
     assert many.predicted_delivered == pytest.approx(many.delivered, abs=20)
