@@ -9,7 +9,6 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_core.instance import DEPTH, LEADING_COLUMNS, RANK, VALUE
 from pdtn_core.lanes import Lanes
-from pdtn_core.orders.climbing import accepts, first_to_come
 from pdtn_core.route import Route
 
 
@@ -71,7 +70,7 @@ def drift(
                 move(step, np.flatnonzero(send_steps < step), lanes.at_opening[place])
                 move(step, fresh, lanes.on_arrival[place])
             else:
-                counted = lanes.counted(place, everyone, slice(None), np.array(goal))
+                counted = lanes.counted(place, everyone, goal)
                 move(step, np.flatnonzero(send_steps <= step), counted)
         result.arrivals[step], mass[goal] = mass[goal], 0
     return result
@@ -79,13 +78,13 @@ def drift(
 
 def _moves(lanes: Lanes, adverts: Floats, place: int, goal: int, chance: Floats) -> _Moves:
     step = lanes.steps[place]
-    nodes = np.flatnonzero(chance.any(axis=1) & (np.arange(len(chance)) != goal))
-    offers = lanes.offers(adverts, place, nodes, np.zeros_like(nodes), chance[nodes])
-    own, hold = adverts[:, step, 0, nodes, None], adverts[VALUE, step + 1, 0, nodes, None]
-    leave = first_to_come(offers.chance * accepts(offers, hold, own[RANK], own[DEPTH]))
-    row, preference = np.nonzero(leave)
-    sender, lane = nodes[row], offers.lane[row, preference]
-    return _Moves(sender, lanes.peer[sender, lane], lanes.delay_steps[sender, lane], leave[row, preference])
+    nodes = np.flatnonzero(chance.any(axis=0) & (np.arange(chance.shape[1]) != goal))
+    offers = lanes.offers(adverts, place, nodes, 0, lanes.of(chance, nodes))
+    own, hold = adverts[:, step, 0, nodes], adverts[VALUE, step + 1, 0, nodes]
+    leave = offers.leaving(offers.passes(hold, own[RANK], own[DEPTH]))
+    preference, case = np.nonzero(leave)
+    lane, sender = offers.lane[preference, case], nodes[case]
+    return _Moves(sender, lanes.peer[lane, sender], lanes.delay_steps[lane, sender], leave[preference, case])
 
 
 def _moved(

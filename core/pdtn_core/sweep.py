@@ -1,7 +1,7 @@
-"""The central solver under `opportunistic`: each node's step is settled once, in an order that needs no rounds.
+"""The central solver under `opportunistic`: one step at a time, last first, for all nodes and destinations at once.
 
-A step depends only on later ones and, within it, a node only on those ranked above it. So the steps are
-taken last first, and the nodes by falling rank, as in Dijkstra's search. Destinations go side by side.
+A step depends only on later ones and, within it, a node only on those ranked above it. So each step is settled
+for good by a few rounds, each among the nodes that have had news from a neighbour worth more than holding.
 """
 
 from collections.abc import Sequence
@@ -9,9 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdtn_core.arrays import Floats, Ints
-from pdtn_core.instance import DEPTH, LEADING_COLUMNS, RANK, SQUARE, VALUE, Frame, Instance, top
+from pdtn_core.instance import LEADING_COLUMNS, RANK, SQUARE, VALUE, Frame, Instance, top
 from pdtn_core.lanes import Lanes
-from pdtn_core.orders.climbing import rank_through, settle_step
+
+# Nodes with like numbers of lanes are worked together, about this many lanes at a time.
+_BATCH_LANES = 40_000
 
 
 def sweep(lanes: Lanes, instances: Sequence[Instance], frame: Frame) -> Floats:
@@ -21,53 +23,34 @@ def sweep(lanes: Lanes, instances: Sequence[Instance], frame: Frame) -> Floats:
     summit = top(instances[0], frame).T
     adverts = np.zeros((LEADING_COLUMNS["opportunistic"], lanes.horizon + 1, len(instances), lanes.nobody + 1))
     places = {step: place for place, step in enumerate(lanes.steps.tolist())}
-    incoming = _instant_senders(lanes)
     for step in reversed(range(lanes.horizon)):
         now, later = adverts[:, step], adverts[:, step + 1]
         now[VALUE], now[RANK], now[SQUARE] = later[VALUE], later[VALUE], later[SQUARE]
         now[:, routes, destinations] = summit[:, step, None]
         if step in places:
-            _settle_all(lanes, adverts, places[step], destinations, incoming)
+            _settle_all(lanes, adverts, places[step], destinations)
     return adverts
 
 
-def _instant_senders(lanes: Lanes) -> tuple[Ints, Ints]:
-    """As [node, place]: the nodes that reach it with no delay, and by which of their lanes."""
-    sender, lane = np.nonzero((lanes.delay_steps == 0) & (lanes.peer != lanes.nobody))
-    order = np.argsort(lanes.peer[sender, lane], kind="stable")
-    receiver = lanes.peer[sender, lane][order]
-    place = np.arange(len(receiver)) - np.searchsorted(receiver, receiver)
-    senders = np.full((lanes.nobody + 1, place.max(initial=0) + 1), lanes.nobody)
-    by_lane = np.zeros_like(senders)
-    senders[receiver, place], by_lane[receiver, place] = sender[order], lane[order]
-    return senders, by_lane
-
-
-def _settle_all(lanes: Lanes, adverts: Floats, place: int, destinations: Ints, incoming: tuple[Ints, Ints]) -> None:
+def _settle_all(lanes: Lanes, adverts: Floats, place: int, destinations: Ints) -> None:
     now, later = adverts[:, lanes.steps[place]], adverts[:, lanes.steps[place] + 1]
-    routes = np.arange(len(destinations))
-
-    def settled(nodes: Ints, of: Ints) -> Floats:
-        chance = lanes.counted(place, nodes, slice(None), destinations[of])
-        return settle_step(lanes.offers(adverts, place, nodes, of, chance), later[:, of, nodes])[0]
-
-    active = np.flatnonzero(lanes.on_arrival[place].any(axis=1))
-    of, nodes = np.nonzero(active != destinations[:, None])
-    nodes = active[nodes]
-    # A node offers nothing until its turn. `rank` is the best it has been offered, or −1 once it is settled.
-    now[:, of, nodes] = 0
-    rank, depth = np.full(now[RANK].shape, -1.0), np.zeros_like(now[RANK])
-    rank[of, nodes], depth[of, nodes] = settled(nodes, of)[[RANK, DEPTH]]
-    while len(of := np.flatnonzero((best := rank.max(axis=1)) > 0)):
-        nodes = np.where(rank == best[:, None], depth, np.inf).argmin(axis=1)[of]
-        now[:, of, nodes] = own = settled(nodes, of)
-        rank[of, nodes] = -1
-        senders, across = incoming[0][nodes], routes[of, None]
-        chance = lanes.counted(place, senders, incoming[1][nodes], destinations[of])
-        offered = rank_through(chance, own[RANK, :, None], own[DEPTH, :, None], later[VALUE, across, senders])
-        known, known_depth, deeper = rank[across, senders], depth[across, senders], own[DEPTH, :, None] + 1
-        wins = (known >= 0) & ((offered > known) | ((offered == known) & (deeper < known_depth)))
-        rank[across, senders], depth[across, senders] = (
-            np.where(wins, offered, known),
-            np.where(wins, deeper, known_depth),
-        )
+    is_up = lanes.on_arrival[place] > 0
+    lane, sender = np.nonzero(is_up & (lanes.delay_steps == 0))
+    receiver = lanes.peer[lane, sender]
+    is_relay = np.arange(lanes.nobody + 1) != destinations[:, None]
+    has_news = is_up.any(axis=0) & is_relay
+    widest_first = np.argsort(-lanes.widths)
+    while has_news.any():
+        ranked, routes = np.nonzero(has_news.T[widest_first])
+        nodes, before, first = widest_first[ranked], now.copy(), 0
+        while first < len(nodes):
+            end = first + 1 + _BATCH_LANES // lanes.widths[nodes[first]]
+            some, of = nodes[first:end], routes[first:end]
+            offers = lanes.offers(adverts, place, some, of, lanes.counted(place, some, destinations[of]))
+            now[:, of, some], first = offers.settled(later[:, of, some]), end
+        # A rank is never above its value, but for rounding.
+        worth = np.maximum(now[[VALUE, RANK]], before[[VALUE, RANK]]).max(axis=0) * (now != before).any(axis=0)
+        routes, links = np.nonzero(worth[:, receiver] > later[VALUE][:, sender])
+        has_news = np.zeros_like(has_news)
+        has_news[routes, sender[links]] = True
+        has_news &= is_relay

@@ -1,12 +1,17 @@
-"""The update for bundles that take the best node that actually turns up: `climbing`, last step first."""
+"""The update for bundles that take the best node that actually turns up: `climbing`, on all steps at once.
+
+Whom a node hands to on a step depends on what holding is worth, and that on the choices of all later steps.
+So choices and values are worked out in turn, from the last advert, until the choices stand. Each turn
+settles at least one more step from the end, and a few nearly always settle them all.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from pdtn_core.arrays import Floats, Ints
-from pdtn_core.instance import DEPTH, LEADING_COLUMNS, RANK, VALUE
-from pdtn_core.orders.climbing import Offers, accepts, settle_step
+from pdtn_core.instance import DEPTH, LEADING_COLUMNS, RANK, SQUARE, VALUE
+from pdtn_core.orders.climbing import Offers
 from pdtn_core.route import Route
 from pdtn_core.tables import NO_HOP
 
@@ -14,13 +19,13 @@ _LEADING = LEADING_COLUMNS["opportunistic"]
 
 
 def _heard_by_lane(route: Route, steps: Ints, columns: slice) -> Floats:
-    """[step, lane, column]: each neighbour's advert at the step where a bundle sent now would reach it."""
+    """[lane, step, column]: each neighbour's advert at the step where a bundle sent now would reach it."""
     outlook, lanes = route.outlook, route.outlook.step_chances
     horizon = outlook.grid.steps
     silent = np.zeros((horizon, route.frame.columns("opportunistic")))
     heard = np.concatenate([*(route.heard.get(peer, silent) for peer in outlook.peers), silent[:1]])
-    arrival = steps[:, None] + lanes.delay_steps
-    return heard.take(np.where(arrival < horizon, lanes.peer * horizon + arrival, -1), axis=0)[..., columns]
+    arrival = steps + lanes.delay_steps[:, None]
+    return heard.take(np.where(arrival < horizon, lanes.peer[:, None] * horizon + arrival, -1), axis=0)[..., columns]
 
 
 def _counted_chances(route: Route) -> Floats:
@@ -33,16 +38,28 @@ def _counted_chances(route: Route) -> Floats:
     return np.where(direct[lanes.peer], lanes.at_closing, lanes.at_opening)
 
 
-def _offers_to(routes: Sequence[Route], count: int) -> Offers:
-    """[step, route, lane] for the first `count` of the steps on which any link may be up."""
+def _offers_to(routes: Sequence[Route], steps: Ints) -> Offers:
+    """The cases are [route, step], for the first of the steps on which any link may be up."""
     outlook = routes[0].outlook
     lanes = outlook.step_chances
-    heard = np.empty((_LEADING, count, len(routes), len(lanes.peer)))
+    shape = len(lanes.peer), len(routes), len(steps)
+    chance, heard = np.empty(shape), np.empty((_LEADING, *shape))
     for index, route in enumerate(routes):
-        heard[:, :, index] = _heard_by_lane(route, lanes.steps[:count], slice(_LEADING)).transpose(2, 0, 1)
-    chance = np.stack([_counted_chances(route)[:count] for route in routes], axis=1)
-    named_after = np.array([peer > outlook.node for peer in outlook.peers])[lanes.peer]
-    return Offers.sorted_from(chance, heard, named_after, lanes.delay_steps > 0)
+        heard[:, :, index] = _heard_by_lane(route, steps, slice(_LEADING)).transpose(2, 0, 1)
+        chance[:, index] = _counted_chances(route)[: len(steps)].T
+    named_after = np.array([peer > outlook.node for peer in outlook.peers])[lanes.peer, None]
+    flat = shape[0], shape[1] * shape[2]
+    return Offers(chance.reshape(flat), heard.reshape(_LEADING, *flat), named_after, lanes.delay_steps[:, None] > 0)
+
+
+def _accumulated(gain: Floats, missed: Floats, last: Floats) -> Floats:
+    """[step, ...] and then `last`, where each step has its gain and, if it missed, the next one's total."""
+    totals = np.concatenate((gain, last[None]))
+    later = last
+    for row, miss in zip(totals[-2::-1], missed[::-1], strict=True):
+        row += miss * later
+        later = row
+    return totals
 
 
 def update(routes: Sequence[Route]) -> list[Floats]:
@@ -51,56 +68,49 @@ def update(routes: Sequence[Route]) -> list[Floats]:
     stale = max(route.stale_steps for route in routes)
     steps = outlook.step_chances.steps
     steps = steps[steps < stale]
-    adverts = [
-        np.zeros((horizon, route.frame.columns("opportunistic"))) if route.advert is None else route.advert.copy()
-        for route in routes
-    ]
-    offers = _offers_to(routes, len(steps))
-    settled = np.zeros((len(steps) + 1, _LEADING, len(routes)))
-    if stale < horizon:
-        settled[-1] = np.array([advert[stale, :_LEADING] for advert in adverts]).T
-    leave = np.empty_like(offers.chance)
-    by_step = list(map(Offers._make, zip(*offers, strict=True)))
-    for place in reversed(range(len(steps))):
-        settled[place], leave[place] = settle_step(by_step[place], settled[place + 1])
+    # With a row of zeros for after the run.
+    adverts = [np.zeros((horizon + 1, route.frame.columns("opportunistic"))) for route in routes]
+    for route, advert in zip(routes, adverts, strict=True):
+        advert[:-1] = 0 if route.advert is None else route.advert
+    last = np.array([advert[stale, :_LEADING] for advert in adverts]).T
+    offers, shape = _offers_to(routes, steps), (len(routes), len(steps))
 
-    upcoming = np.searchsorted(steps, np.arange(stale))
-    rows = settled[upcoming]
-    rows[:, RANK], rows[:, DEPTH] = rows[:, VALUE], 0
-    rows[steps] = settled[:-1]
-    for index, (route, advert) in enumerate(zip(routes, adverts, strict=True)):
-        advert[:stale, :_LEADING] = rows[..., index]
-        if route.frame.deadlines:
-            last = advert[stale, _LEADING:] if stale < horizon else np.zeros(1)
-            advert[:stale, _LEADING:] = _distribution(route, steps, offers.lane[:, index], leave[:, index], last)[
-                upcoming
-            ]
-    return adverts
+    def totals(column: int) -> Floats:
+        gain, missed = (each.reshape(shape).T.copy() for each in offers.outcome(standing.passes, column))
+        return _accumulated(gain, missed, last[column]).T
 
+    standing = offers.standing(np.concatenate([advert[steps + 1, VALUE] for advert in adverts]))
+    while True:
+        values, before = totals(VALUE), standing
+        standing = offers.standing(values[:, 1:].ravel())
+        if np.array_equal(standing.passes, before.passes):
+            break
 
-def _distribution(route: Route, steps: Ints, lane: Ints, leave: Floats, last: Floats) -> Floats:
-    """B on each of `steps`, and then `last`."""
-    by_lane = np.empty_like(leave)
-    np.put_along_axis(by_lane, lane, leave, axis=1)
-    heard = _heard_by_lane(route, steps, slice(_LEADING, None))
-    distribution = np.empty((len(steps) + 1, heard.shape[2]))
-    distribution[:-1], distribution[-1] = (by_lane[..., None] * heard).sum(axis=1), last
-    stay = np.maximum(1 - by_lane.sum(axis=1), 0)
-    for place in reversed(range(len(steps))):
-        distribution[place] += stay[place] * distribution[place + 1]
-    return distribution
+    upcoming, squares = np.searchsorted(steps, np.arange(stale)), totals(SQUARE)
+    ranks, depths = standing.rank.reshape(shape), standing.depth.reshape(shape)
+    for index, advert in enumerate(adverts):
+        advert[:stale, VALUE] = advert[:stale, RANK] = values[index, upcoming]
+        advert[:stale, SQUARE], advert[:stale, DEPTH] = squares[index, upcoming], 0
+        advert[steps, RANK], advert[steps, DEPTH] = ranks[index], depths[index]
+    if any(route.frame.deadlines for route in routes):
+        leave = np.empty(standing.passes.shape)
+        np.put_along_axis(leave, offers.lane, offers.leaving(standing.passes), axis=0)
+        for index, (route, advert) in enumerate(zip(routes, adverts, strict=True)):
+            own = leave[:, index * len(steps) : (index + 1) * len(steps)]
+            gain = (own[..., None] * _heard_by_lane(route, steps, slice(_LEADING, None))).sum(axis=0)
+            distribution = _accumulated(gain, np.maximum(1 - own.sum(axis=0), 0), advert[stale, _LEADING:])
+            advert[:stale, _LEADING:] = distribution[upcoming]
+    return [advert[:-1] for advert in adverts]
 
 
 def listed(route: Route) -> Ints:
     """[step, preference]: the neighbours that may be met on that step and pass the test."""
     assert route.advert is not None
     lanes = route.outlook.step_chances
-    offers = Offers._make(field[:, 0] for field in _offers_to([route], len(lanes.steps)))
-    own = route.advert[lanes.steps]
+    offers, own = _offers_to([route], lanes.steps), route.advert[lanes.steps]
     hold = np.append(route.advert[:, VALUE], 0)[lanes.steps + 1]
-    passes = accepts(offers, hold[:, None], own[:, RANK, None], own[:, DEPTH, None])
-    passes &= np.take_along_axis(lanes.on_arrival, offers.lane, axis=1) > 0
-    peers = np.where(passes, lanes.peer[offers.lane], NO_HOP)
+    passes = offers.passes(hold, own[:, RANK], own[:, DEPTH]) & (lanes.on_arrival.T > 0)
+    peers = np.where(offers.best_first(passes), lanes.peer[offers.lane], NO_HOP).T
     if len(lanes.peer) > len(route.outlook.peers):
         repeats = np.tril(peers[:, :, None] == peers[:, None, :], k=-1).any(axis=2)
         peers[repeats] = NO_HOP
