@@ -17,6 +17,7 @@ class Receiver:
         self._holdings = holdings
         self._buffer = holdings.buffer
         self._replicates = replicates
+        self._is_disk_full = False
 
     def judge(self, offers: dict[str, Offer]) -> None:
         """Answer all offers of a round together, most urgent first, then by sender."""
@@ -31,12 +32,13 @@ class Receiver:
         queue = [(copy, sender, at) for sender, offer in offers.items() for at, copy in enumerate(offer.copies)]
         if len(offers) > 1:
             queue.sort(key=lambda entry: (urgency(entry[0]), entry[1]))
+        is_boundless = self._buffer.capacity_bytes is None
         for copy, sender, at in queue:
             slot, session = slot_of(copy), sessions[sender]
-            size = self._buffer.room_taken_by(copy)
+            size = 0 if is_boundless else self._buffer.room_taken_by(copy)
             reply = self._known(copy, slot)
             if reply is None:
-                if slot not in promised and self._victims(copy, promised_bytes) is not None:
+                if slot not in promised and (is_boundless or self._victims(copy, promised_bytes) is not None):
                     promised[slot] = session.promised[slot] = size
                     promised_bytes += size
                     continue
@@ -64,6 +66,7 @@ class Receiver:
     def admit(self, copies: list[Copy], payloads: list[bytes], moves: list[bool], now_s: float) -> list[Reply]:
         """Store or deliver each copy that is new and fits."""
         replies: list[Reply] = []
+        self._is_disk_full = False
         # Room is judged copy by copy. Without a limit one transaction serves them all.
         stride = 1 if self._buffer.capacity_bytes is not None else max(1, len(copies))
         for first in range(0, len(copies), stride):
@@ -77,12 +80,13 @@ class Receiver:
         change = Change()
         replies = []
         landed: set[str] = set()
+        is_boundless = self._buffer.capacity_bytes is None
         for copy, payload, is_move in zip(copies, payloads, moves, strict=True):
             reply = Reply.DONE if copy.bundle.id in landed else self._known(copy, slot_of(copy))
             if reply is None and copy.bundle.expires_s is not None and copy.bundle.expires_s < now_s:
                 reply = Reply.NO
             elif reply is None:
-                victims = self._victims(copy, 0)
+                victims = [] if is_boundless else self._victims(copy, 0)
                 reply = Reply.LATER if victims is None else Reply.YES
                 change.remove += victims or ()
             replies.append(reply)
@@ -99,6 +103,7 @@ class Receiver:
             self._holdings.keep(change, now_s)
         except StoreFullError as error:
             _log.warning("%s refuses %d bundles: %s", self._holdings.name, len(copies), error)
+            self._is_disk_full = True
             return [Reply.LATER if reply is Reply.YES else reply for reply in replies]
         return replies
 
@@ -111,7 +116,9 @@ class Receiver:
             self._holdings.records.insert(at, record)
         if session:
             # Those who were put off may try again: a promise went unused, or became a copy that can be dropped.
-            self._holdings.has_new_room |= len(taken) < len(session.promised) or (bool(taken) and self._buffer.may_drop)
+            has_room = len(taken) < len(session.promised) or (bool(taken) and self._buffer.may_drop)
+            # A full disk shows only on writing, so the sender would be invited and refused without end.
+            self._holdings.has_new_room |= has_room and not self._is_disk_full
             session.promised = {}
             session.was_put_off |= Reply.LATER in replies
             if self._replicates:
