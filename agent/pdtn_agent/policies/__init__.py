@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 
 from pdtn_agent.policies.base import Policy
 from pdtn_agent.policies.baselines import Direct, Epidemic, SprayAndWait
@@ -41,6 +42,12 @@ def policy_class(name: str) -> type[Policy]:
     if not (isinstance(found, type) and issubclass(found, Policy)):
         raise InputError(f"the policy {name!r} is not a subclass of pdtn.Policy")
     return found
+
+
+def check_option(name: str, option: str, value: float) -> None:
+    """The options of the built-in policies are lengths of time, which end in `_s`, and shares."""
+    if name in BUILT_IN and not (0 < value < math.inf if option.endswith("_s") else 0 <= value <= 1):
+        raise InputError(f"{option} must be {'above 0' if option.endswith('_s') else 'from 0 to 1'}")
 
 
 def order_of(name: str) -> Order | None:

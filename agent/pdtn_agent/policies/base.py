@@ -40,7 +40,7 @@ class Policy:
     #: Peers exchange `greeting` before any bundle is judged.
     greets: ClassVar[bool] = False
     #: Every contact matters, even one at which neither node holds a bundle.
-    learns: ClassVar[bool] = False
+    learns: bool = False
     #: The names that `routing.options` may set, with their defaults.
     defaults: ClassVar[Mapping[str, float]] = {}
     #: Tickets of a new bundle when the scenario does not set `routing.copies`.

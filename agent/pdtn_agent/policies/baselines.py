@@ -1,7 +1,14 @@
 """The policies that need no knowledge of the network."""
 
+import functools
+
 from pdtn_agent.forwarding.bundles import Copy
 from pdtn_agent.policies.base import Handover, Peer, Policy
+
+
+@functools.cache
+def _replica(tickets: int) -> Handover:
+    return Handover(tickets, tickets)
 
 
 class Direct(Policy):
@@ -20,7 +27,7 @@ class Epidemic(Policy):
     replicates = True
 
     def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover:
-        return Handover(copy.tickets, copy.tickets)
+        return _replica(copy.tickets)
 
 
 class SprayAndWait(Policy):

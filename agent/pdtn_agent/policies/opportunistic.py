@@ -6,49 +6,84 @@ from typing import ClassVar
 
 from pdtn_agent.forwarding.bundles import Copy, Greeting
 from pdtn_agent.policies.base import Handover, Peer
+from pdtn_agent.policies.leads import Leads
 from pdtn_agent.policies.routed import Routed
 from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import NodeSettings
 from pdtn_core.arrays import TOLERANCE
-from pdtn_core.grid import Grid
 from pdtn_core.instance import DEPTH, LEADING_COLUMNS, RANK, SQUARE, VALUE, Order
+from pdtn_core.orders.climbing import preference
 
 _LEADING = LEADING_COLUMNS["opportunistic"]
-_NO_ROUTE = (0.0,) * _LEADING
+_HELD_VALUE, _HELD_SQUARE, _LEAD, _WIDTH = range(_LEADING, _LEADING + 4)
+_NOTHING = (0.0,) * _WIDTH
 _NORMAL = NormalDist()
 
 
 class Opportunistic(Routed):
-    """A greeting gives, per destination, the first columns of the node's advert for the step at hand."""
+    """A greeting gives, per destination, the first columns of the node's advert for the step at hand, the
+    value and square of the next step, and the node's lead, which all the others already allow for."""
 
     order: ClassVar[Order] = "opportunistic"
     greets = True
-    # A copy is split, or moved, only for a gain in value of this many standard deviations.
-    defaults = {"least_gain": 0.1, "least_move": 0.05}
+    # A copy is split, or moved, only for a gain in value of `least_…` standard deviations. See `Leads` for the rest.
+    defaults = {"least_gain": 0.1, "least_move": 0.05, "echo": 0.0, "fading_s": 86400.0}
 
     def __init__(self, settings: NodeSettings, router: Router) -> None:
         super().__init__(settings, router)
         self.replicates = max(settings.copies, *settings.corrections, 1) > 1
-        self._rows: dict[tuple[int, int], Greeting] = {}
-        self._version = router.version
+        self.learns = self.options["echo"] > 0
+        self._leads = Leads(self.node, self.options["echo"], self.options["fading_s"] / settings.grid.step_s)
+        self._modelled: dict[int, Greeting] = {}
+        self._rows: dict[int, Greeting] = {}
+        self._valid_for = -1, router.version
 
-    def _rows_at(self, time_s: float, steps_ahead: int) -> Greeting:
+    def _step_at(self, time_s: float) -> int:
         """Generations may start on different steps, so steps count from the origin that all share."""
-        grid = self.settings.grid
-        step = grid.step_holding(time_s) + grid.skipped + steps_ahead
-        if self._version != self.router.version or len(self._rows) > 8:
-            self._rows, self._version = {}, self.router.version
-        if (step, self._version) not in self._rows:
-            rows = self._rows[step, self._version] = {}
-            for instance in {**self.router.generations, **self.router.converged}:
-                routes = self.router.routes(instance)
-                if routes and 0 <= (row := step - routes.frame.grid.skipped) < routes.frame.grid.steps:
-                    known = _NO_ROUTE if routes.advert is None else routes.advert[row, :_LEADING].tolist()
-                    rows[instance.destination] = tuple(known)
-        return self._rows[step, self._version]
+        return self.settings.grid.step_holding(time_s) + self.settings.grid.skipped
+
+    def _rows_at(self, time_s: float, steps_ahead: int = 0) -> Greeting:
+        step = self._step_at(time_s)
+        if self._valid_for != (step, self.router.version):
+            self._modelled, self._rows, self._valid_for = {}, {}, (step, self.router.version)
+        if steps_ahead not in self._rows:
+            if steps_ahead not in self._modelled:
+                self._modelled[steps_ahead] = self._modelled_rows(step + steps_ahead)
+            self._rows[steps_ahead] = self._with_leads(self._modelled[steps_ahead], step, steps_ahead)
+        return self._rows[steps_ahead]
+
+    def _modelled_rows(self, step: int) -> Greeting:
+        rows = {}
+        for instance in {**self.router.generations, **self.router.converged}:
+            routes = self.router.routes(instance)
+            if routes and 0 <= (row := step - routes.frame.grid.skipped) < routes.frame.grid.steps:
+                known = [] if routes.advert is None else routes.advert[row : row + 2, :_LEADING].tolist()
+                now, later, *_ = known + [[0.0] * _LEADING] * 2
+                rows[instance.destination] = *now, later[VALUE], later[SQUARE], float(instance.destination == self.node)
+        return rows
+
+    def _with_leads(self, modelled: Greeting, step: int, steps_ahead: int) -> Greeting:
+        """With the chance of its lead, a copy is as good as delivered."""
+        grid, rows = self.router.grid, dict(modelled)
+        best = 2 * grid.steps - (step + steps_ahead - grid.skipped)
+        square = best * best / (2 * grid.steps)
+        for name, lead in self._leads.at(step).items() if best > grid.steps else ():
+            value, rank, depth, own_square, held, held_square, _ = rows.get(name, _NOTHING)
+            rest, gain, square_gain = 1 - lead, lead * best, lead * square
+            rows[name] = (
+                *(rest * value + gain, rest * rank + gain, depth, rest * own_square + square_gain),
+                *(rest * held + gain, rest * held_square + square_gain, lead),
+            )
+        return rows
 
     def greeting(self, peer: Peer, now_s: float) -> Greeting:
         return self._rows_at(now_s, self.settings.grid.steps_covering(peer.back_delay_s))
+
+    def meet(self, peer: Peer, now_s: float) -> None:
+        if self.learns:
+            theirs = {name: row[_LEAD] for name, row in peer.greeting.items() if len(row) >= _WIDTH and row[_LEAD] > 0}
+            if self._leads.meet(peer.name, theirs, self._step_at(now_s)):
+                self._rows = {}
 
     def review_at(self, now_s: float) -> float:
         grid = self.settings.grid
@@ -56,39 +91,41 @@ class Opportunistic(Routed):
 
     def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover | None:
         destination = copy.bundle.destination
-        if peer.name == destination:
+        if peer.name == destination and not peer.delay_s:
             return Handover(copy.tickets, 0, math.inf)
         offer = peer.greeting.get(destination, ())
-        if len(offer) < _LEADING:
+        own = self._rows_at(now_s).get(destination, _NOTHING)
+        if peer.name == destination:
+            # Light time can make the direct way the slower one.
+            value = offer[VALUE] if offer else 0.0
+            return Handover(copy.tickets, 0, preference(value, 0)) if value >= own[_HELD_VALUE] else None
+        if len(offer) < _WIDTH:
             # The model knows nothing of this peer, or of the destination. That is no reason to shun it.
             half = copy.tickets // 2
             return Handover(half, copy.tickets - half) if half else None
-        if offer[VALUE] <= 0:
+        is_above = peer.delay_s > 0 or (-offer[RANK], offer[DEPTH], peer.name) < (-own[RANK], own[DEPTH], self.node)
+        passes = is_above and offer[VALUE] > own[_HELD_VALUE] + TOLERANCE
+        if copy.tickets == 1 and not passes:
             return None
-        own = self._rows_at(now_s, 0).get(destination, _NO_ROUTE)
-        held = self._rows_at(now_s, 1).get(destination, _NO_ROUTE)
-        is_above = peer.delay_s > 0 and offer[VALUE] >= own[RANK]
-        if not peer.delay_s:
-            is_above = (-offer[RANK], offer[DEPTH], peer.name) < (-own[RANK], own[DEPTH], self.node)
-        passes = is_above and offer[VALUE] > held[VALUE] + TOLERANCE
-        merit = offer[VALUE] - 1e-12 * offer[DEPTH]
+        merit = preference(offer[VALUE], 0 if peer.delay_s else offer[DEPTH])
         if copy.tickets == 1 and copy.number == 0:
             # One copy always follows the rule that the forecast is made for.
-            return Handover(1, 0, merit) if passes else None
-        spread = _spread(held, self.settings.grid)
+            return Handover(1, 0, merit)
+        held, spread = self._worth(own, _HELD_VALUE, _HELD_SQUARE)
         if copy.tickets > 1:
-            gain = _gain_of_both(held[VALUE], spread, offer[VALUE], _spread(offer, self.settings.grid))
-            if gain > self.options["least_gain"] * spread + TOLERANCE:
+            # What a node below us is worth on this step may rest on handing the bundle back.
+            theirs = self._worth(offer, VALUE, SQUARE) if is_above else self._worth(offer, _HELD_VALUE, _HELD_SQUARE)
+            if _gain_of_both(held, spread, *theirs) > self.options["least_gain"] * spread + TOLERANCE:
                 give = (copy.tickets + passes) // 2
                 return Handover(give, copy.tickets - give, merit)
-        is_worth_it = offer[VALUE] - held[VALUE] > self.options["least_move"] * spread
+        is_worth_it = offer[VALUE] - held > self.options["least_move"] * spread
         return Handover(copy.tickets, 0, merit) if passes and is_worth_it else None
 
-
-def _spread(row: tuple[float, ...], grid: Grid) -> float:
-    """The standard deviation of a copy's value."""
-    variance = row[SQUARE] * 2 * grid.steps - row[VALUE] * row[VALUE]
-    return math.sqrt(variance) if variance > TOLERANCE * row[VALUE] * row[VALUE] else 0.0
+    def _worth(self, row: tuple[float, ...], value_at: int, square_at: int) -> tuple[float, float]:
+        """The mean and the standard deviation of a copy's value."""
+        value = row[value_at]
+        variance = row[square_at] * 2 * self.settings.grid.steps - value * value
+        return value, math.sqrt(variance) if variance > TOLERANCE * value * value else 0.0
 
 
 def _gain_of_both(first: float, first_spread: float, second: float, second_spread: float) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pdtn_agent.policies import policy_class
+from pdtn_agent.policies import check_option, policy_class
 from pdtn_core.errors import InputError
 from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.rehearsal import with_routing
@@ -45,9 +45,12 @@ def entries_of(
         _check_options(varied, file.routing.options, [option for own in known.values() for option in own])
         # An option is for those of the policies that have it.
         plain = varied.with_overrides({"routing.options": {}})
-        loaded = [_sharing(resolve(plain.with_overrides({"seed": file.seed + n})), shared) for n in range(seeds)]
+        by_seed = [plain.with_overrides({"seed": file.seed + n}) for n in range(seeds)]
+        loaded = [_sharing(resolve(each, for_any_policy=True), shared) for each in by_seed]
         for policy, own in known.items():
             options = {key: value for key, value in file.routing.options.items() if key in own}
+            for option, value in options.items():
+                check_option(policy, option, value)
             groups.append([Entry(setting, with_routing(each, policy=policy, options=options)) for each in loaded])
     return groups
 

@@ -140,7 +140,7 @@ class RemoteFleet(Fleet):
         self._supervisor.restart_broker()
 
     def call(self, commands: Mapping[str, Command], expected: type[Expected]) -> dict[str, Expected]:
-        return cast(dict[str, Expected], self._wait(self._call(commands, math.inf)))
+        return cast("dict[str, Expected]", self._wait(self._call(commands, math.inf)))
 
     def settle(self, most_messages: float) -> None:
         self._settle([node for node in self._nodes if node not in self.down], most_messages)

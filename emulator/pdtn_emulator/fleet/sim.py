@@ -97,7 +97,7 @@ class SimFleet(Fleet):
                     self.after_work(participant.node)
             else:
                 self._inboxes.setdefault(name, [])
-        return cast(dict[str, Expected], answers)
+        return cast("dict[str, Expected]", answers)
 
     def settle(self, most_messages: float) -> None:
         for _ in range(_MOST_FLUSHES_PER_NODE * len(self.participants)):

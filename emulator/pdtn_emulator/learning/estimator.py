@@ -21,14 +21,17 @@ _MOST_CHANCE = 0.99
 # A pair's meetings come in bursts, which steps drawn one by one would take for separate opportunities.
 # So every hazard is scaled by the factor that best foretold who met at all in a period.
 _DISCOUNTS = (0.5, *np.geomspace(1, 0.05, 19).round(3).tolist())
+# Where nothing can be held out, and at most: a stronger echo would drown what was learned.
+_USUAL_ECHO, _MOST_ECHO = 0.15, 0.2
 
 
 class Tuning(NamedTuple):
     """All that the estimator chooses for itself."""
 
-    smoothing: Smoothing
-    mix: tuple[float, float]
-    discount: float
+    smoothing: Smoothing = Smoothing()
+    mix: tuple[float, float] = _RHYTHM_WEIGHTS[0], _SPILLS[0]
+    discount: float = _DISCOUNTS[0]
+    echo: float = _USUAL_ECHO
 
 
 class _HeldOut(NamedTuple):
@@ -92,9 +95,25 @@ class _Profiles:
             surprise -= test.known * np.where(test.met.any(axis=1), np.log(-np.expm1(-hazard)), -hazard).sum(axis=1)
         return float(_DISCOUNTS[surprise.argmin()])
 
+    def _echo(self, mix: tuple[float, float], discount: float) -> float:
+        """Of the pairs that met in a held-out period and were not foretold to meet again in it, the share that did."""
+        order = np.roll(np.arange(self._sightings.slots), -self._sightings.first_slot)
+        again = foretold = pairs = 0.0
+        for test in self._held_out:
+            has_met = test.met.any(axis=1)
+            met, hazard = test.met[has_met][:, order], -np.log1p(-self._foretold(test, mix)[has_met]) * test.watched
+            # The first meeting is over once a step has passed without one.
+            is_later = np.logical_or.accumulate(np.logical_or.accumulate(met, axis=1) & ~met, axis=1)
+            again += (met & is_later).any(axis=1).sum()
+            foretold -= np.expm1(-discount * (hazard[:, order] * is_later).sum(axis=1)).sum()
+            pairs += len(met)
+        share = max(0.0, again - foretold) / max(1.0, pairs - foretold)
+        return round(min(_MOST_ECHO, share), 3) if pairs else _USUAL_ECHO
+
     def best_tuning(self) -> Tuning:
         mix = min(product(_RHYTHM_WEIGHTS, _SPILLS), key=self._surprise_by_slot)
-        return Tuning(self._smoothing, mix, self._best_discount(mix))
+        discount = self._best_discount(mix)
+        return Tuning(self._smoothing, mix, discount, float(self._echo(mix, discount)))
 
     def final(self, tuning: Tuning) -> Floats:
         """[pair, slot], from all periods."""

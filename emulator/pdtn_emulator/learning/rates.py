@@ -1,5 +1,6 @@
 """How often each pair will meet in a period, with the smoothing that best foretold the later periods."""
 
+import functools
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -66,6 +67,7 @@ class Rates:
             power: np.bincount(cells, crowds**-power, shape[0] * shape[1]).reshape(shape)
             for power in _CHOICES["crowding"]
         }
+        self._ends = np.ascontiguousarray(self.pairs.T)
         self._is_present = np.zeros((len(self.periods), nodes))
         self._is_present[place[is_recent, None], sightings.pairs[sightings.pair[is_recent]]] = 1
         self.tests = range(max(1, len(self.periods) - _MOST_TEST_PERIODS), len(self.periods))
@@ -77,11 +79,11 @@ class Rates:
         """Each pair's expected number of steps in contact per period, from the first `known` periods alone."""
         weight, present, counts = self.weights(smoothing, known), self._is_present[:known], self._counts[0][:known]
         watched = weight * self._exposure[:known]
-        a, b = self.pairs.T
+        a, b = self._ends
         tempered = weight @ self._counts[smoothing.crowding][:known] ** smoothing.burst
         evidence = np.zeros(len(self.pairs))
         evidence[: len(tempered)] = tempered * (weight @ counts).sum() / max(tempered.sum(), 1e-9)
-        together = sum(each * row[a] * row[b] for each, row in zip(watched, present, strict=True))
+        together = self._per_pair(present.T * watched, present)
         prior = self._circumstances(evidence / np.maximum(together, watched.max()), smoothing.kinship)
         rates = (evidence + smoothing.pull * prior) / (together + smoothing.pull)
 
@@ -92,15 +94,26 @@ class Rates:
         result: Floats = rates * attendance[a] * attendance[b]
         return result
 
+    def _per_pair(self, left: Floats, right: Floats) -> Floats:
+        """The product of two matrices, at each pair's place."""
+        a, b = self._ends
+        products: Floats = (
+            (left @ right).take(a * self._nodes + b)
+            if self._has_all_pairs
+            else np.einsum("pk,kp->p", left[a], right[:, b])
+        )
+        return products
+
     def _circumstances(self, rates: Floats, kinship: float) -> Floats:
         """The same total, shared out by how busy the two nodes are and by whom they both meet."""
-        a, b = self.pairs.T
-        strength = np.bincount(self.pairs.ravel(), np.repeat(np.sqrt(rates), 2), self._nodes) + 1e-9
+        (a, b), roots = self._ends, np.sqrt(rates)
+        strength = np.bincount(a, roots, self._nodes) + np.bincount(b, roots, self._nodes) + 1e-9
         busy = kin = strength[a] * strength[b]
         if self._has_all_pairs:
             ties = np.zeros((self._nodes, self._nodes))
-            ties[a, b] = ties[b, a] = np.sqrt(rates)
-            kin = ((ties / strength) @ ties)[a, b] + 1e-12
+            ties[a, b] = roots
+            ties += ties.T
+            kin = self._per_pair(ties / strength, ties) + 1e-12
         shares: Floats = (1 - kinship) * busy / busy.sum() + kinship * kin / kin.sum()
         return shares * float(rates.sum())
 
@@ -108,14 +121,14 @@ class Rates:
         """Of who met whom in each held-out period, given how much happened in all. A burst counts by its root."""
         surprise = 0.0
         for test in self.tests:
-            is_known = self._is_present[:test].max(axis=0)[self.pairs].min(axis=1)
+            is_known = self._is_present[:test].max(axis=0)[self._ends].min(axis=0)
             rates = self.after(test, smoothing) * is_known + 1e-12
             met = np.sqrt(self._counts[0][test]) * is_known[: self._counts[0].shape[1]]
             surprise -= test * float(met @ np.log(rates[: len(met)] / rates.sum()))
         return surprise
 
     def best_smoothing(self) -> Smoothing:
-        best = Smoothing()
+        best, surprise = Smoothing(), functools.cache(self._surprise)
         for _, (name, values) in product(range(2), _CHOICES.items()):
-            best = min([best, *(replace(best, **{name: value}) for value in values)], key=self._surprise)
+            best = min([best, *(replace(best, **{name: value}) for value in values)], key=surprise)
         return best

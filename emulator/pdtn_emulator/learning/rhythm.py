@@ -14,6 +14,8 @@ _SHORTEST_LAG_BINS, _LONGEST_LAG_BINS = 8, int(0.65 * _BINS)
 _LEAST_CONTRAST, _LEAST_DEVIATIONS = 1.5, 5.0
 # Multiples of the period score alike, so the shortest lag that comes this near the best one wins.
 _NEAR_BEST = 0.6
+# A day need not come as near: weekends count against it, and the estimator learns those by itself.
+_NEAR_CALENDAR = 0.4
 # People keep loose hours, which blurs the peak of a day or a week this much.
 _CALENDAR_SLACK = 0.12
 
@@ -30,7 +32,7 @@ def period_of(spans: Sequence[Span]) -> float | None:
     counts = _coincidences(openings, bin_s)
     if (lag := _best_lag(counts)) is None:
         return None
-    for calendar_s in (WEEK_S, DAY_S):
+    for calendar_s in (DAY_S, WEEK_S):
         if _is_repeat_of(calendar_s / bin_s, lag, counts):
             return calendar_s
     return _refined(openings, lag * bin_s, _half_width(lag) * bin_s + bin_s)
@@ -52,7 +54,7 @@ def _is_repeat_of(unit: float, lag: int, counts: Floats) -> bool:
         return False
     rates = counts / (_BINS - np.arange(_BINS))
     once, best = (rates[int(middle - slack) : int(middle + slack) + 1].mean() for middle in (unit, lag))
-    return bool(once >= _NEAR_BEST * best)
+    return bool(once >= _NEAR_CALENDAR * best)
 
 
 def _half_width(lag: int) -> int:

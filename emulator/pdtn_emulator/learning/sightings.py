@@ -18,8 +18,9 @@ _MOST_CELLS = 10 * limits.CONTACTS
 class Sightings:
     """A slot is a step's place in the period, counted from the grid's origin.
 
-    Periods are cut at the quietest time, so that a working day lies in one. Sighting i is of `pairs[pair[i]]`
-    in `slot[i]` of `period[i]`. `curve` is each slot's share of the activity, and `covered` is [period, slot].
+    Periods are cut at `first_slot`, the quietest time, so that a working day lies in one. Sighting i is of
+    `pairs[pair[i]]` in `slot[i]` of `period[i]`. `curve` is each slot's share of the activity, and `covered` is
+    [period, slot].
     """
 
     def __init__(self, training: Training, grid: Grid) -> None:
@@ -40,12 +41,12 @@ class Sightings:
 
         self.slot = step % self.slots
         by_slot = np.bincount(self.slot, minlength=self.slots)
-        self._cut = int(
+        self.first_slot = int(
             np.argmin(sum(np.roll(by_slot, shift) for shift in range(-(self.slots // 8), self.slots // 8 + 1)))
         )
-        self._first_period = (watched[0] - self._cut) // self.slots
-        self.period = (step - self._cut) // self.slots - self._first_period
-        watched_period = (watched - self._cut) // self.slots - self._first_period
+        self._first_period = (watched[0] - self.first_slot) // self.slots
+        self.period = (step - self.first_slot) // self.slots - self._first_period
+        watched_period = (watched - self.first_slot) // self.slots - self._first_period
         self.covered = np.zeros((watched_period[-1] + 1, self.slots), dtype=bool)
         self.covered[watched_period, watched % self.slots] = True
 
@@ -103,4 +104,4 @@ class Sightings:
         total = np.bincount(weekday, weight * np.where(self.is_on, 1, self.level), minlength=7)
         watched = np.bincount(weekday, weight, minlength=7)
         factors: Floats = np.where(watched > 0, total / np.maximum(watched, 1e-12), 1)
-        return factors[(np.arange(7 * self.slots) - self._cut) // self.slots % 7]
+        return factors[(np.arange(7 * self.slots) - self.first_slot) // self.slots % 7]

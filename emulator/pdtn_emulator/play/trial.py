@@ -46,7 +46,9 @@ class Trial:
         self._world = World()
         self._world.obstruct(self._fleet.down, conductor.cut)
         policy = policy_class(scenario.policy)
-        self._needs_every_contact = policy.learns or scenario.file.routing.adverts == "contacts"
+        self._needs_every_contact = (
+            policy.learns or scenario.follows_leads or scenario.file.routing.adverts == "contacts"
+        )
         greets = policy.greets or policy.replicates or self._needs_every_contact
         self.beats = Beats(self._fleet, self._world, ledger, scenario.weather, scenario.file.seed, greets)
         self._unborn: list[Bundle] = []

@@ -78,6 +78,7 @@ def device_settings(scenario: Scenario, timetable: Timetable) -> list[NodeSettin
             grid=timetable.grid,
             period_steps=timetable.period_steps,
             repeats=timetable.repeats,
+            options=scenario.policy_options(has_real_contacts=True),
             corrections=scenario.corrections,
             most_deadlines=max(_LEAST_DEADLINES, _FORECAST_CELLS // (timetable.grid.steps * len(scenario.nodes))),
             deliver_on_sight=scenario.file.routing.deliver_on_sight is not False,

@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from pdtn_agent.policies import policy_class
+from pdtn_agent.policies import check_option, policy_class
 from pdtn_core.errors import InputError
 from pdtn_core.grid import Grid
 from pdtn_core.links import Link
 from pdtn_emulator import limits
-from pdtn_emulator.learning.estimator import learned_links
+from pdtn_emulator.learning.estimator import Tuning, best_tuning, learned_links
 from pdtn_emulator.learning.training import training_notes, training_part
 from pdtn_emulator.readers import read_contacts
 from pdtn_emulator.readers.contact_file import ContactFile, ReadOptions, Span, cut, links_of_plan
-from pdtn_emulator.scenario.document import Document, Place, document_of, read_document
+from pdtn_emulator.scenario.document import Document, document_of, read_document
 from pdtn_emulator.scenario.faults import events_of
 from pdtn_emulator.scenario.links import generated_links, link_of
 from pdtn_emulator.scenario.model import FileSection, ScenarioFile
@@ -46,12 +46,13 @@ def load(source: Source, overrides: Mapping[str, object] | None = None) -> Scena
     return resolve(find_document(source).with_overrides(overrides or {}))
 
 
-def resolve(document: Document) -> Scenario:
-    return _Resolver(document, validated(document)).scenario()
+def resolve(document: Document, for_any_policy: bool = False) -> Scenario:
+    return _Resolver(document, validated(document), for_any_policy).scenario()
 
 
 class _Resolver:
-    def __init__(self, document: Document, file: ScenarioFile) -> None:
+    def __init__(self, document: Document, file: ScenarioFile, for_any_policy: bool) -> None:
+        self._for_any_policy = for_any_policy
         self._document = document
         self._file = file
         self._files: dict[tuple[str, str | None, ReadOptions], ContactFile] = {}
@@ -103,10 +104,11 @@ class _Resolver:
         routing = self._file.routing
         with self._at("routing", "policy"):
             known = policy_class(routing.policy).defaults
-        for option in routing.options:
-            if option not in known:
-                place: Place = ("routing", "options", option)
-                raise self._document.error(place, f"{routing.policy} has no option {option!r}{nearest(option, known)}")
+        for option, value in routing.options.items():
+            with self._at("routing", "options", option):
+                if option not in known:
+                    raise InputError(f"{routing.policy} has no option {option!r}{nearest(option, known)}")
+                check_option(routing.policy, option, value)
 
     def _with_links(self, scenario: Scenario) -> Scenario:
         file, grid = self._file, self._grid
@@ -125,8 +127,11 @@ class _Resolver:
             spans = self._spans("learn", file.learn)
             with self._at("learn"):
                 training = training_part(spans, file)
-                links += learned_links(training, grid)
-            scenario = replace(scenario, training=training)
+                # Tuning takes time, and changes nothing for a policy that meets replayed contacts unprepared.
+                uses_odds = self._for_any_policy or scenario.has_forecast or not file.replay
+                tuning = best_tuning(training, grid) if uses_odds else Tuning()
+                links += learned_links(training, grid, tuning)
+            scenario = replace(scenario, training=training, echo=tuning.echo)
         return replace(scenario, links=noisy_links(links, grid, file.routing.noise, file.seed), real_links=tuple(links))
 
     def _spans(self, key: str, section: FileSection) -> list[Span]:

@@ -44,6 +44,7 @@ class Scenario:
     replay: tuple[Span, ...] | None = field(default=None, repr=False)
     unforeseen: tuple[Span, ...] = field(default=(), repr=False)
     training: Training | None = field(default=None, repr=False)
+    echo: float = 0.0
     calibrations: dict[int, Calibration] = field(default_factory=dict, repr=False)
     bundles: tuple[Bundle, ...] = field(default=(), repr=False)
     outside_run: tuple[Bundle, ...] = field(default=(), repr=False)
@@ -69,6 +70,17 @@ class Scenario:
     @property
     def copies(self) -> int:
         return self.file.routing.copies or policy_class(self.policy).default_copies
+
+    def policy_options(self, has_real_contacts: bool = False) -> dict[str, float]:
+        """A learned echo is for real contacts. Those drawn from the links have none."""
+        learned = {}
+        if self.order == "opportunistic" and self.training and (has_real_contacts or self.replay is not None):
+            learned = {"echo": self.echo, "fading_s": self.training.period_s}
+        return learned | self.file.routing.options
+
+    @property
+    def follows_leads(self) -> bool:
+        return self.order == "opportunistic" and self.policy_options().get("echo", 0) > 0
 
     @property
     def has_forecast(self) -> bool:
@@ -145,7 +157,7 @@ class Scenario:
                 links=tuple(own.get(name, ())),
                 grid=self.grid,
                 policy=self.policy,
-                options=routing.options,
+                options=self.policy_options(),
                 copies=self.copies,
                 most_copies=routing.copies,
                 threshold=routing.threshold,
