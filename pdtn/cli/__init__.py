@@ -1,5 +1,6 @@
 """The `pdtn` command. Exit status: 0 done, 1 the run failed or a check did not hold, 2 bad input."""
 
+import gc
 import importlib
 import io
 import os
@@ -33,6 +34,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    if sys.argv[1:2] != ["agent"]:
+        # A run keeps millions of objects and makes few cycles, so looking for those often is a waste.
+        gc.set_threshold(100_000, 20, 20)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
         sys.exit(pdtn.main(prog_name="pdtn", standalone_mode=False))

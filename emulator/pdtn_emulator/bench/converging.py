@@ -13,6 +13,7 @@ from pdtn_emulator.bench.chaos import with_chaos
 from pdtn_emulator.bench.result import ConvergeResult, Row, write_results
 from pdtn_emulator.fleet.launch import Launch
 from pdtn_emulator.memory import require_room
+from pdtn_emulator.report.writing import write_report
 from pdtn_emulator.results.files import fresh_folder
 from pdtn_emulator.results.run_folder import write_settings
 from pdtn_emulator.scenario.loading import Source, find_document, resolve
@@ -74,6 +75,7 @@ def converge(sweep: Sweep, out: str | Path | None, shows_progress: bool) -> Conv
     rows = parallel_map(run, jobs, "converging", shows_progress, most_workers=None if is_simulated else 1)
     result = ConvergeResult(first.name, sweep.launch.launcher, sweep.is_chaos, rows, folder)
     write_results(result)
+    write_report(folder)
     return result
 
 

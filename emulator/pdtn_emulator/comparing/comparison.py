@@ -12,6 +12,7 @@ from pdtn_emulator.fleet.launch import Launch, launched
 from pdtn_emulator.learning.backtest import calibrated
 from pdtn_emulator.memory import require_room
 from pdtn_emulator.play.emulation import Emulation, SavedRoutes
+from pdtn_emulator.report.writing import write_report
 from pdtn_emulator.results.files import fresh_folder, write_csv, write_json
 from pdtn_emulator.results.run_folder import write_settings
 from pdtn_emulator.scenario.scenario import Scenario
@@ -59,6 +60,7 @@ def compare(groups: Sequence[Sequence[Entry]], out: str | Path | None, shows_pro
     result = CompareResult(first.name, seeds, summaries, list(dict.fromkeys(notes)), rows, folder)
     write_csv(folder / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
     write_json(folder / "summary.json", result.as_dict())
+    write_report(folder)
     return result
 
 

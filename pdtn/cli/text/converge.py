@@ -22,7 +22,7 @@ def converge_lines(result: ConvergeResult) -> Iterator[str]:
         yield "Every invariant held."
     yield from _remarks(result.rows)
     yield from failure_lines(result)
-    yield f"Folder: {result.folder}"
+    yield f"Folder: {result.folder} (open report.html)"
 
 
 def failure_lines(result: ConvergeResult) -> Iterator[str]:

@@ -1,0 +1,118 @@
+"""The report of `pdtn compare`."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from pdtn_emulator.comparing import estimates
+from pdtn_emulator.comparing.estimates import Group
+from pdtn_emulator.comparing.words import compare_words
+from pdtn_emulator.report.description import (
+    Layer,
+    Page,
+    Plot,
+    Row,
+    Section,
+    TimeScale,
+    colour_at,
+    layer_of_rows,
+    share_axis,
+)
+from pdtn_emulator.report.sweep_plots import Estimate, against_key, amount_axis, setting_label
+from pdtn_emulator.results.reading import read_json
+from pdtn_emulator.results.run_result import grouped
+from pdtn_emulator.wording import counted, percent
+
+
+class _Summary(Struct):
+    scenario: str
+    seeds: int
+    groups: Annotated[list[Group], Meta(min_length=1)]
+    notes: list[str]
+
+
+def page_of(folder: Path) -> Page:
+    summary = read_json(folder / "summary.json", _Summary)
+    groups = [group for group in summary.groups if group.bundles]
+    policies = counted(len({group.policy for group in summary.groups}), "policy", "policies")
+    caption = "Up and to the left is better. Bars are 95% intervals, and a line joins one policy's settings."
+    sections = [
+        Section("Delivery against transmissions", caption, [_trade_plot(groups)] if groups else []),
+        Section("By setting", "Means, with 95% intervals.", list(_setting_plots(groups))),
+    ]
+    title = f"{summary.scenario}: {policies}, {counted(summary.seeds, 'seed')}"
+    return Page(title, _verdict(groups), True, list(compare_words(summary.groups, summary.notes)), sections)
+
+
+def _label(group: Group) -> str:
+    return f"{group.policy} ({setting_label(group.setting)})" if group.setting else group.policy
+
+
+def _plain(estimate: estimates.Estimate, unit: float = 1) -> Estimate:
+    mean = estimate.mean or 0
+    return Estimate(*(value / unit for value in (mean, *(estimate.interval or (mean, mean)))))
+
+
+def _verdict(groups: Sequence[Group]) -> str:
+    if not groups:
+        return "No bundle was sent."
+
+    def told(group: Group) -> str:
+        return f"{percent(group.delivery.mean)}, with {group.transmissions.mean:.1f} transmissions per bundle"
+
+    best = max(groups, key=lambda group: (group.delivery.mean or 0, -(group.transmissions.mean or 0)))
+    verdict = f"{_label(best)} delivered the most: {told(best)}."
+    cheaper = [each for each in groups if _plain(each.transmissions).high < _plain(best.transmissions).low]
+    if runner_up := max(cheaper, key=lambda group: group.delivery.mean or 0, default=None):
+        verdict += f" The best for fewer was {_label(runner_up)}: {told(runner_up)}."
+    return verdict
+
+
+def _trade_plot(groups: Sequence[Group]) -> Plot:
+    costs = [_plain(group.transmissions) for group in groups]
+    x = amount_axis("transmissions per bundle", [value for cost in costs for value in (cost.mean, cost.high)])
+    layers = []
+    for number, (policy, own) in enumerate(grouped(groups, lambda group: group.policy).items()):
+        points = sorted((_plain(each.transmissions), _plain(each.delivery), _label(each)) for each in own)
+        bars: list[Row] = [
+            (max(cost.low, x.limits[0]), share.mean, cost.high, share.mean, "") for cost, share, _ in points
+        ]
+        bars += [(cost.mean, share.low, cost.mean, share.high, "") for cost, share, _ in points]
+        across, up = [cost.mean for cost, _, _ in points], [share.mean for _, share, _ in points]
+        colour = colour_at(number)
+        layers += [
+            Layer("line", policy, colour, across, up, width=1.5, in_legend=False),
+            layer_of_rows("segments", policy, colour, bars, 1, 0.6, in_legend=False),
+            Layer("points", policy, colour, across, up, note=[label for _, _, label in points]),
+        ]
+    y = share_axis("delivered", max(_plain(group.delivery).high for group in groups))
+    return Plot("trade", "What delivery costs", x, y, layers, 380, is_wide=True)
+
+
+def _setting_plots(groups: Sequence[Group]) -> Iterator[Plot]:
+    """Against the first key that was varied, with a line for each policy and value of the other keys."""
+    if not groups or not groups[0].setting:
+        return
+    key, *others = groups[0].setting
+    lines = grouped(groups, lambda each: f"{each.policy} {setting_label({k: each.setting[k] for k in others})}".strip())
+    time = TimeScale.suiting(max(group.delay.mean or 0 for group in groups))
+    measures = {
+        "delivery": ("delivered", 1.0),
+        "delay": (f"mean delay ({time.unit})", time.unit_s),
+        "transmissions": ("transmissions per bundle", 1.0),
+        "peak_storage_copies": ("most copies at one node", 1.0),
+    }
+    for measure, (label, unit) in measures.items():
+        series = {
+            line: {
+                str(each.setting[key]): _plain(found, unit)
+                for each in own
+                if (found := getattr(each, measure)).mean is not None
+            }
+            for line, own in lines.items()
+        }
+        if values := [value for own in series.values() for each in own.values() for value in (each.mean, each.high)]:
+            y = share_axis(label, max(values)) if measure == "delivery" else amount_axis(label, values)
+            yield against_key(measure.replace("_", "-"), label.capitalize(), key, y, series)
