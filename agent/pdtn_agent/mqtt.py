@@ -7,6 +7,7 @@ the nodes acknowledge each other and resend, and the broker's own acknowledgemen
 import asyncio
 import functools
 import logging
+import math
 import random
 import secrets
 import socket
@@ -26,6 +27,7 @@ _CONNECT_TIMEOUT_S = 4
 _KEEPALIVE_S = 300
 _LONGEST_BACKOFF_S = 10.0
 _MOST_QUEUED_BYTES = 600_000_000
+_PACKETS_AT_ONCE = 32
 
 OnMessage = Callable[[str, str | None, int, Body], None]
 
@@ -102,6 +104,19 @@ class Connection:
             await asyncio.sleep(backoff_s * random.SystemRandom().uniform(0.5, 1))
 
     async def _stay_connected(self) -> None:
+        take, crash = self._take, asyncio.get_running_loop().create_future()
+
+        class Bypass(asyncio.Queue[aiomqtt.Message]):
+            """Passing a message through the client's queue would cost more than decoding it."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                try:
+                    take(item.topic.value, item.payload)
+                except Exception as error:
+                    # The client would take it for a lost connection.
+                    if not crash.done():
+                        crash.set_exception(error)
+
         # A new client and id each time: a reused client can seem connected though it was refused.
         client = aiomqtt.Client(
             self._address.host,
@@ -113,7 +128,9 @@ class Connection:
             timeout=_CONNECT_TIMEOUT_S,
             keepalive=self.keepalive_s,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            queue_type=Bypass,
         )
+        client.pending_calls_threshold = _PACKETS_AT_ONCE + 1
         async with client, asyncio.TaskGroup() as tasks:
             await client.subscribe([(topic, 0) for topic in self._filters], timeout=60)
             self.last_error = None
@@ -121,17 +138,20 @@ class Connection:
             _log.info("connected to the broker at %r", self._address)
             self.on_connect()
             tasks.create_task(self._publish(client))
-            async for message in client.messages:
-                self._take(message.topic.value, message.payload)
+            # No message gets that far, but this is how the client tells of a lost connection.
+            tasks.create_task(anext(client.messages))
+            await crash
 
     async def _publish(self, client: aiomqtt.Client) -> None:
         while True:
             await self._has_queued.wait()
             self._has_queued.clear()
             while self._queue:
-                topic, packet = self._queue.popleft()
-                self._queued_bytes -= len(packet)
-                await client.publish(topic, packet, timeout=_KEEPALIVE_S)
+                batch = [self._queue.popleft() for _ in range(min(len(self._queue), _PACKETS_AT_ONCE))]
+                self._queued_bytes -= sum(len(packet) for _, packet in batch)
+                # The keepalive ends a connection that is stuck.
+                calls = [client.publish(topic, packet, timeout=math.inf) for topic, packet in batch]
+                await (asyncio.gather(*calls) if calls[1:] else calls[0])
 
     def _take(self, topic: str, packet: bytes) -> None:
         ends = self._ends(topic)

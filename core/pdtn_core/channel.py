@@ -30,6 +30,9 @@ class Departures(NamedTuple):
     weight: Floats
 
 
+_NONE = Departures(*(np.zeros(0, kind) for kind in (np.intp, float, np.intp, np.intp, np.intp, float)))
+
+
 class Mass(NamedTuple):
     """Chances of arriving on each of `steps` (ascending), with one column per bundle."""
 
@@ -104,7 +107,7 @@ class Channel:
         waiting = np.array([lane.chances_since(0, grid.steps, arriving=False) for lane in lanes])
         opens = np.flatnonzero(waiting.any(axis=0))
         self.openings = self._single_step(opens, waiting[:, opens])
-        self.late = self._late_starts(lanes)
+        self.late = self._late_starts(lanes) if any(link.windows or link.once for link in links) else _NONE
 
     def _single_step(self, steps: Ints, chances: Floats) -> Departures:
         weights, stay = _first_of(chances)

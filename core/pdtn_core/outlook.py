@@ -4,6 +4,7 @@ Whatever is linear in a distribution (its value, its hops, a column of its CDF) 
 operator by one backward recurrence. Columns never mix, so a result does not depend on its batch.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -44,8 +45,12 @@ class Forwarding:
         self._openings = _Stacked([channel.openings for channel in channels])
         self._late = _Stacked([channel.late for channel in channels])
         steps, self._event = np.unique(self._openings.all.steps, return_inverse=True)
-        self._stay = np.ones((len(steps), len(channels), 1))
-        self._stay[self._event, self._openings.peer, 0] = self._openings.all.stay
+        # The recurrence runs within blocks side by side, and then from block to block: √n turns each, not n.
+        side = math.isqrt(len(steps)) + 1
+        stay = np.ones((side * side, len(channels), 1))
+        stay[self._event, self._openings.peer, 0] = self._openings.all.stay
+        self._stay = stay.reshape(side, side, -1, 1)
+        self._stay_to_block_end = np.cumprod(self._stay[:, ::-1], axis=1)[:, ::-1]
         self._next_event: Ints = np.searchsorted(steps, np.arange(channels[0].horizon + 1))
 
     def __call__(self, onward: Floats) -> Floats:
@@ -53,12 +58,14 @@ class Forwarding:
 
         `onward` has a last row for arriving after the run.
         """
-        waiting = np.zeros((len(self._stay) + 1, *onward.shape[1:]))
+        side = len(self._stay)
+        waiting = np.zeros((side * side, *onward.shape[1:]))
         waiting[self._event, self._openings.peer] = self._openings.gains(onward)
-        later = waiting[-1]
-        for row, stay in zip(waiting[-2::-1], self._stay[::-1], strict=True):
-            row += stay * later
-            later = row
+        blocks = waiting.reshape(side, side, *onward.shape[1:])
+        for place in reversed(range(side - 1)):
+            blocks[:, place] += self._stay[:, place] * blocks[:, place + 1]
+        for block in reversed(range(side - 1)):
+            blocks[block] += self._stay_to_block_end[block] * blocks[block + 1, 0]
         through: Floats = waiting[self._next_event[:-1]]
         late = self._late
         if len(late.peer):

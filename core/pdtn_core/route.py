@@ -41,12 +41,11 @@ class Route:
     def adopt(self, advert: Floats) -> range:
         """Take the result of an update, and return the rows that differ."""
         self.stale_steps = 0
-        differs = advert != (0 if self.advert is None else self.advert)
-        changed = np.flatnonzero(differs.any(axis=1))
+        (changed,) = (advert != (0 if self.advert is None else self.advert)).ravel().nonzero()
         if not len(changed):
             return range(0)
         self.advert = advert
-        return range(int(changed[0]), int(changed[-1]) + 1)
+        return range(int(changed[0]) // advert.shape[1], int(changed[-1]) // advert.shape[1] + 1)
 
     def single_choices(self) -> Ints:
         if self.choices is None:

@@ -51,7 +51,6 @@ class _Guest:
     waiting: Call | None = None
     answered: Return | None = None
     written: dict[tuple[str, int], Letter] = field(default_factory=dict)
-    deadline: float = math.inf
 
 
 class Host:
@@ -74,6 +73,7 @@ class Host:
         self.connection = Connection(settings.broker, settings.run, filters, self._on_message)
         self._draws = random.Random(f"{settings.seed} {list(self._guests)}")
         self._inbox: list[tuple[str, str, int, RoutingMessage]] = []
+        self._deadlines: dict[str, float] = {}
         self._to_flush: set[str] = set()
         self._to_serve: set[str] = set()
         self._has_work = asyncio.Event()
@@ -150,7 +150,7 @@ class Host:
         self._has_work.set()
 
     async def _wait_for_work(self) -> None:
-        due = min(guest.deadline for guest in self._guests.values())
+        due = min(self._deadlines.values(), default=math.inf)
         timer = asyncio.get_running_loop().call_later(min(due - time.monotonic(), 3600), self._has_work.set)
         await self._has_work.wait()
         timer.cancel()
@@ -166,15 +166,14 @@ class Host:
         for name, sender, incarnation, message in inbox:
             self._guests[name].participant.receive(sender, incarnation, message, now)
             self._to_flush.add(name)
-        names, self._to_flush = (
-            self._to_flush | {key for key, each in self._guests.items() if each.deadline <= now},
-            set(),
-        )
+        names, self._to_flush = self._to_flush, set()
+        if min(self._deadlines.values(), default=math.inf) <= now:
+            names.update(name for name, deadline in self._deadlines.items() if deadline <= now)
         for name in sorted(names):
             guest = self._guests[name]
             for receiver, message in guest.participant.flush(time.monotonic()):
                 guest.participant.count_sent(message, self._send(name, receiver, message))
-            guest.deadline = guest.participant.deadline()
+            self._deadlines[name] = guest.participant.deadline()
             # Let the connection breathe between nodes, or a long update would miss its keepalive.
             await asyncio.sleep(0)
         self._to_serve |= names

@@ -27,7 +27,7 @@ class Opportunistic(Routed):
     order: ClassVar[Order] = "opportunistic"
     greets = True
     # A copy is split, or moved, only for a gain in value of `least_…` standard deviations. See `Leads` for the rest.
-    defaults = {"least_gain": 0.1, "least_move": 0.05, "echo": 0.0, "fading_s": 86400.0}
+    defaults = {"least_gain": 0.02, "least_move": 0.05, "echo": 0.0, "fading_s": 86400.0}
 
     def __init__(self, settings: NodeSettings, router: Router) -> None:
         super().__init__(settings, router)

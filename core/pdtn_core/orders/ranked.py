@@ -21,38 +21,44 @@ MOST_HOPS = 10_000
 def update(routes: Sequence[Route]) -> list[Floats]:
     outlook = routes[0].outlook
     horizon, count = outlook.grid.steps, len(routes)
-    heard = np.zeros((len(outlook.peers), count, horizon + 1, 2))
-    for index, route in enumerate(routes):
-        for place, peer in enumerate(outlook.peers):
-            if peer in route.heard:
-                heard[place, index, :-1] = route.heard[peer][:, :2]
-    heard[..., HOPS] += 1
-    onward = heard.transpose(2, 0, 3, 1).reshape(horizon + 1, len(outlook.peers), 2 * count)
-    candidates = outlook.through_all(onward)
+    silent = np.zeros((horizon, 2))
+    heard = np.array([[_own_columns(route, peer, silent) for route in routes] for peer in outlook.peers])
+    # A value and its hops are moved as one complex number, which halves the work of turning the array.
+    onward = np.zeros((horizon + 1, len(outlook.peers), count), dtype=np.complex128)
+    onward[:-1] = heard.view(np.complex128)[..., 0].transpose(2, 0, 1)
+    onward += 1j
+    candidates = outlook.through_all(onward.view(np.float64))
     # Neighbours lead, so that each reduction below runs over long contiguous rows.
-    values = np.ascontiguousarray(candidates[..., :count].transpose(1, 2, 0))
-    hops = np.ascontiguousarray(candidates[..., count:].transpose(1, 2, 0))
+    by_peer = np.ascontiguousarray(candidates.view(np.complex128).transpose(1, 2, 0))
+    values, hops = by_peer.real, by_peer.imag
 
-    values[hops > MOST_HOPS] = 0
+    if hops.max() > MOST_HOPS:
+        values[hops > MOST_HOPS] = 0
     best = values.max(axis=0)
     # Below a value of 1 the tolerance is relative. A fixed one would let a loop, which has few
     # hops, tie with an unlikely real route, decay, and tie again without end.
     floor = np.maximum(best - TOLERANCE * np.minimum(best, 1), _LEAST_VALUE)
-    fewest = np.where(values >= floor, hops, np.inf)
-    choice = (fewest <= fewest.min(axis=0) + TOLERANCE).argmax(axis=0)
-    routed = best >= _LEAST_VALUE
-    chosen_values = np.take_along_axis(values, choice[None], axis=0)[0] * routed
-    chosen_hops = np.take_along_axis(hops, choice[None], axis=0)[0] * routed
+    routed, is_best = best >= _LEAST_VALUE, values >= floor
+    # Most neighbours win no step at all.
+    contenders = np.append(np.flatnonzero(is_best[:-1].any(axis=(1, 2))), len(by_peer) - 1)
+    fewest = np.where(is_best[contenders], hops[contenders], np.inf)
+    choice = contenders[(fewest <= fewest.min(axis=0) + TOLERANCE).argmax(axis=0)]
+    chosen = by_peer.take(choice * choice.size + np.arange(choice.size).reshape(choice.shape)) * routed
 
     adverts = []
     for index, route in enumerate(routes):
         route.choices = np.where(routed[index], choice[index], NO_HOP)[:, None]
         advert = np.zeros((horizon, route.frame.columns("ranked")))
-        advert[:, VALUE], advert[:, HOPS] = chosen_values[index], chosen_hops[index]
+        advert[:, VALUE], advert[:, HOPS] = chosen[index].real, chosen[index].imag
         if route.frame.deadlines:
             _fill_distribution(route, advert[:, LEADING_COLUMNS["ranked"] :])
         adverts.append(advert)
     return adverts
+
+
+def _own_columns(route: Route, peer: str, silent: Floats) -> Floats:
+    advert = route.heard.get(peer, silent)
+    return advert[:, :2] if route.frame.deadlines else advert
 
 
 def _fill_distribution(route: Route, distribution: Floats) -> None:

@@ -19,10 +19,13 @@ from typing import Any, NoReturn
 
 _REAP_S = 0.05
 _MODULES = {"agent": "pdtn_agent.emulated.host", "broker": "pdtn_emulator.fleet.embedded_broker"}
+# What every agent would otherwise import by itself, at the cost of a copy each.
+_IMPORTED_LATE = ("numpy.ma", "concurrent.futures.thread", "encodings.idna")
 
 
 def _child(order: dict[str, Any], lifeline: tuple[int, int]) -> NoReturn:
     try:
+        gc.enable()
         os.close(lifeline[1])
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         log = os.open(order["log"], os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
@@ -71,7 +74,8 @@ def _obey(order: dict[str, Any], children: dict[int, str], lifeline: tuple[int, 
         _say(killed=order["key"])
         return
     if order["kind"] == "agent" and _MODULES["agent"] not in sys.modules:
-        importlib.import_module(_MODULES["agent"])
+        for module in (_MODULES["agent"], *_IMPORTED_LATE):
+            importlib.import_module(module)
         gc.freeze()
     pid = os.fork()
     if pid == 0:
@@ -81,6 +85,8 @@ def _obey(order: dict[str, Any], children: dict[int, str], lifeline: tuple[int, 
 
 def main(scratch: str) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    # A collection would leave holes in shared pages, and a child that fills one gets a copy of the page.
+    gc.disable()
     children: dict[int, str] = {}
     try:
         _serve(children)
