@@ -5,7 +5,8 @@ READY := .venv/.ready
 # Tests and benchmarks start hundreds of commands, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint format bench-containers bench-devices test-interop
+.PHONY: demo test test-slow test-extended test-interop chaos lint format
+.PHONY: bench bench-traces bench-files bench-memory bench-containers bench-devices
 
 demo: $(READY)
 	$(BIN)/pdtn run paper --trials 200
@@ -13,9 +14,12 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -n 2 -m "not slow and not extended"
 
-# One at a time: these start containers, namespaces and a hundred processes.
+# The tests that use the Docker engine keep to one worker, because they count what is left on it.
 test-slow: $(READY)
-	$(BIN)/pytest -m "slow and not extended"
+	$(BIN)/pytest -n 2 --dist loadgroup -m "slow and not extended"
+
+test-extended: $(READY)
+	$(BIN)/pytest -m extended --ignore tests/devices
 
 # Against a real dtn7-rs node, in network namespaces. It needs root, and cargo for the first build.
 DTN7 ?= .venv/dtn7
@@ -24,6 +28,10 @@ test-interop: $(READY) $(DTN7)/bin/dtnd
 
 $(DTN7)/bin/dtnd: | $(READY)
 	cargo install dtn7 --version 0.21.0 --locked --debug --root $(DTN7)
+
+SEEDS ?= 1000
+chaos: $(READY)
+	$(BIN)/python benchmarks/chaos.py --seeds $(SEEDS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -35,13 +43,11 @@ format: $(READY)
 	$(BIN)/ruff check --fix --exit-zero --quiet .
 	$(BIN)/ruff format .
 
-bench-containers: $(READY)
-	$(BIN)/python benchmarks/containers.py
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py
 
-bench-devices: $(READY)
-	$(BIN)/python benchmarks/devices.py
-
--include benchmarks/*.mk
+bench-traces bench-files bench-memory bench-containers bench-devices: bench-%: $(READY)
+	$(BIN)/python benchmarks/$*.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

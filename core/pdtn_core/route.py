@@ -26,11 +26,12 @@ class Route:
     stale_steps: int = 0
 
     def __post_init__(self) -> None:
+        self.shape = self.frame.grid.steps, self.frame.columns(self.instance.order)
         if self.outlook.node == self.instance.destination:
             self.advert = top(self.instance, self.frame)
 
     def listens_to(self, peer: str) -> bool:
-        return self.outlook.sends_to(peer) and self.instance.allows(self.outlook.node, peer)
+        return peer in self.heard or (self.outlook.sends_to(peer) and self.instance.allows(self.outlook.node, peer))
 
     def hear(self, peer: str, advert: Floats, changed_steps: int) -> None:
         """Take a neighbour's advert, which is new in its first `changed_steps` rows at most."""

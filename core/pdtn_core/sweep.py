@@ -35,7 +35,8 @@ def sweep(lanes: Lanes, instances: Sequence[Instance], frame: Frame) -> Floats:
 def _settle_all(lanes: Lanes, adverts: Floats, place: int, destinations: Ints) -> None:
     now, later = adverts[:, lanes.steps[place]], adverts[:, lanes.steps[place] + 1]
     is_up = lanes.on_arrival[place] > 0
-    lane, sender = np.nonzero(is_up & (lanes.delay_steps == 0))
+    sender, lane = np.nonzero((is_up & (lanes.delay_steps == 0)).T)
+    senders, first_links = np.unique(sender, return_index=True)
     receiver = lanes.peer[lane, sender]
     is_relay = np.arange(lanes.nobody + 1) != destinations[:, None]
     has_news = is_up.any(axis=0) & is_relay
@@ -50,7 +51,7 @@ def _settle_all(lanes: Lanes, adverts: Floats, place: int, destinations: Ints) -
             now[:, of, some], first = offers.settled(later[:, of, some]), end
         # A rank is never above its value, but for rounding.
         worth = np.maximum(now[[VALUE, RANK]], before[[VALUE, RANK]]).max(axis=0) * (now != before).any(axis=0)
-        routes, links = np.nonzero(worth[:, receiver] > later[VALUE][:, sender])
-        has_news = np.zeros_like(has_news)
-        has_news[routes, sender[links]] = True
-        has_news &= is_relay
+        best_news = np.zeros_like(worth)
+        if len(senders):
+            best_news[:, senders] = np.maximum.reduceat(worth.take(receiver, axis=1), first_links, axis=1)
+        has_news = (best_news > later[VALUE]) & is_relay

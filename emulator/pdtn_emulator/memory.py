@@ -1,6 +1,6 @@
 """Whether a scenario's routes fit in this machine's memory, judged before any is computed.
 
-The sizes below are fitted to peak memory in runs of generated networks; `benchmarks/memory_estimate.py` compares them.
+The sizes below are fitted to peak memory in runs of generated networks; `make bench-memory` compares them.
 """
 
 import os

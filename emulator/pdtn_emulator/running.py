@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pdtn_core.guarantee import parse_guarantee
-from pdtn_emulator.central.forecast import Forecast, forecasts
+from pdtn_emulator.central.forecast import Forecast, forecasts, single_copy_cdfs
 from pdtn_emulator.central.reference import Reference, Tables
 from pdtn_emulator.central.verdict import Verdict, verdicts
 from pdtn_emulator.congestion import Congestion
@@ -32,8 +32,10 @@ from pdtn_emulator.results.run_result import (
     route_label,
 )
 from pdtn_emulator.scenario.scenario import Scenario
+from pdtn_emulator.sweeps import in_background
 
 _MOST_GROUPS = 8
+_LEAST_CELLS_APART = 400_000
 
 
 def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progress: bool) -> RunResult:
@@ -42,10 +44,15 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
     write_settings(folder, scenario.resolved_settings())
     logs = folder / "logs"
     logs.mkdir(exist_ok=True)
-    with progress("testing the forecast", None, shows_progress):
-        scenario = calibrated(scenario)
+    if scenario.has_guarantees:
+        # Sources judge their guarantees on the corrected forecast.
+        with progress("testing the forecast", None, shows_progress):
+            scenario = calibrated(scenario)
     congestion = Congestion()
-    with closing(EventLog(folder, scenario)) as events:
+    with (
+        in_background(lambda: _central_answers(scenario), _leaves_a_core(scenario, launch)) as central_answers,
+        closing(EventLog(folder, scenario)) as events,
+    ):
         emulation = Emulation(
             scenario,
             lambda: launched(scenario, scenario.destinations, launch, logs),
@@ -55,10 +62,11 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
             pace=launch.pace or (1.0 if launch.external else None),
         )
         emulation.run()
-    with progress("checking against the central solver", None, shows_progress):
-        reference = Reference(scenario)
-        predicted = _forecasts(emulation, reference)
-        result = replace(_summarised(emulation, reference, launch.launcher, predicted), folder=folder)
+        with progress("forecasting, and checking against the central solver", None, shows_progress):
+            reference = central_answers()
+            emulation.scenario = reference.scenario
+            predicted = _forecasts(emulation, reference)
+            result = replace(_summarised(emulation, reference, launch.launcher, predicted), folder=folder)
     if scenario.has_forecast:
         result.notes.extend(congestion.notes())
     with progress("writing the run folder", None, shows_progress):
@@ -69,9 +77,20 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
     return result
 
 
-def judged_result(emulation: Emulation, reference: Reference, launcher: str) -> RunResult:
-    """The outcome of a finished emulation, beside the central solver's tables and forecasts."""
-    return _summarised(emulation, reference, launcher, _forecasts(emulation, reference))
+def _leaves_a_core(scenario: Scenario, launch: Launch) -> bool:
+    """Whether the central answers are worth a process of their own. The agents never see them."""
+    cells = len(scenario.links) * len(scenario.base_instances(scenario.destinations)) * scenario.grid.steps
+    return cells > _LEAST_CELLS_APART and launch.launcher in ("sim", "process")
+
+
+def _central_answers(scenario: Scenario) -> Reference:
+    """With its scenario calibrated, and all worked out that does not depend on how the run goes."""
+    reference = Reference(calibrated(scenario))
+    if scenario.order in ("ranked", "opportunistic"):
+        single_copy_cdfs(reference, scenario.bundles, {})
+        for instance in scenario.base_instances(scenario.destinations):
+            reference.tables(instance)
+    return reference
 
 
 def _own_tables(emulation: Emulation) -> dict[str, Tables]:

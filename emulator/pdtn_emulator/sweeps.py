@@ -22,6 +22,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Vary = Mapping[str, Iterable[object]] | None
 _TIDYING_S = 5.0
+_KILLED = "a worker process was killed, perhaps for want of memory"
 
 
 def settings_of(vary: Vary) -> list[dict[str, object]]:
@@ -60,6 +61,25 @@ def parallel_map(
     return [results[index] for index in range(len(items))]
 
 
+@contextmanager
+def in_background(job: Callable[[], Result], is_wanted: bool) -> Iterator[Callable[[], Result]]:
+    """Yields a function that waits for the result. With no core to spare, that function does the job."""
+    with _workers(lambda _: job(), int(is_wanted and usable_cores() > 1)) as workers:
+        for worker in workers:
+            worker.send(0)
+        yield (lambda: _result_from(workers[0])) if workers else job
+
+
+def _result_from(worker: Connection) -> Any:
+    try:
+        result, error = worker.recv()
+    except (EOFError, ConnectionError):
+        raise RunError(_KILLED) from None
+    if error:
+        raise error
+    return result
+
+
 def _dealt(workers: list[Connection], count: int) -> Iterator[tuple[int, Any]]:
     idle, undone = list(workers), iter(range(count))
     busy: dict[Any, int] = {}
@@ -68,14 +88,11 @@ def _dealt(workers: list[Connection], count: int) -> Iterator[tuple[int, Any]]:
             while idle and (index := next(undone, None)) is not None:
                 idle[-1].send(index)
                 busy[idle.pop()] = index
-            worker: Any = wait(busy)[0]
-            result, error = worker.recv()
-        except (EOFError, ConnectionError):
-            raise RunError("a worker of the sweep was killed, perhaps for want of memory") from None
-        if error:
-            raise error
+        except ConnectionError:
+            raise RunError(_KILLED) from None
+        worker: Any = wait(busy)[0]
         idle.append(worker)
-        yield busy.pop(worker), result
+        yield busy.pop(worker), _result_from(worker)
 
 
 @contextmanager
@@ -109,7 +126,7 @@ def _work(job: Callable[[int], object], connection: Connection, lifeline: tuple[
         try:
             connection.send((job(index), None))
         except Exception as error:
-            error.add_note(f"In a worker of the sweep:\n{traceback.format_exc()}")
+            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
             connection.send((None, error))
 
 

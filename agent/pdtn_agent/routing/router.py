@@ -167,8 +167,7 @@ class Router:
             route = generation.route
             is_alike = advert.frame is generation.frame or advert.frame == generation.frame
             if advert.rows and route and generation.state == "open" and is_alike and route.listens_to(sender):
-                shape = generation.frame.grid.steps, generation.frame.columns(instance.order)
-                route.hear(sender, *advert.rows.applied_to(route.heard.get(sender), shape))
+                route.hear(sender, *advert.rows.applied_to(route.heard.get(sender), route.shape))
                 generation.cause = sender
                 generation.heard_round = max(generation.heard_round, advert.round)
         elif advert.state == "stale":

@@ -47,18 +47,17 @@ class Offers:
         self._named_after = named_after
         self._delayed = delayed if delayed.any() else None
         self._depth = np.minimum(heard[DEPTH], MOST_DEPTH).astype(np.uint8)
-        key = ~heard[VALUE].view(np.int64) >> (_DEPTH_BITS + _LANE_BITS) << _DEPTH_BITS
-        key |= self._depth if self._delayed is None else self._depth * ~delayed
-        key <<= _LANE_BITS
-        key |= np.arange(len(chance))[:, None]
-        by_case = np.ascontiguousarray(key.T)
-        by_case.sort()
+        key = np.invert(heard[VALUE].view(np.int64).T, order="C")
+        key &= -(2 ** (_DEPTH_BITS + _LANE_BITS))
+        depth = self._depth if self._delayed is None else self._depth * ~delayed
+        key |= (np.left_shift(depth, _LANE_BITS, dtype=np.int32) | np.arange(len(chance), dtype=np.int32)[:, None]).T
+        key.sort()
         #: [preference, case]: the best value first, then the least depth, then the first lane.
-        self.lane: Ints = np.ascontiguousarray(by_case.T) & (2**_LANE_BITS - 1)
+        self.lane: Ints = np.bitwise_and(key.T, 2**_LANE_BITS - 1, order="C")
         self._best_first = self.lane * chance.shape[1] + np.arange(chance.shape[1])
 
     def best_first(self, by_lane: np.ndarray) -> np.ndarray:
-        reordered: np.ndarray = by_lane.take(self._best_first)
+        reordered: np.ndarray = by_lane.take(self._best_first, mode="clip")
         return reordered
 
     @cached_property

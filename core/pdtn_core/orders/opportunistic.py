@@ -18,14 +18,20 @@ from pdtn_core.tables import NO_HOP
 _LEADING = LEADING_COLUMNS["opportunistic"]
 
 
-def _heard_by_lane(route: Route, steps: Ints, columns: slice) -> Floats:
-    """[lane, step, column]: each neighbour's advert at the step where a bundle sent now would reach it."""
-    outlook, lanes = route.outlook, route.outlook.step_chances
+def _heard_by_lane(routes: Sequence[Route], steps: Ints, columns: slice) -> Floats:
+    """[lane, route, step, column]: each neighbour's advert at the step where a bundle sent now would reach it."""
+    outlook, lanes = routes[0].outlook, routes[0].outlook.step_chances
     horizon = outlook.grid.steps
-    silent = np.zeros((horizon, route.frame.columns("opportunistic")))
-    heard = np.concatenate([*(route.heard.get(peer, silent) for peer in outlook.peers), silent[:1]])
-    arrival = steps + lanes.delay_steps[:, None]
-    return heard.take(np.where(arrival < horizon, lanes.peer[:, None] * horizon + arrival, -1), axis=0)[..., columns]
+    silent = np.zeros((horizon, routes[0].frame.columns("opportunistic")))[:, columns]
+    heard = np.empty((len(lanes.peer), len(routes), len(steps), silent.shape[1]))
+    for lane, place, delay_steps in zip(heard, lanes.peer.tolist(), lanes.delay_steps.tolist(), strict=True):
+        peer, arrivals = outlook.peers[place], steps + delay_steps
+        for rows, route in zip(lane, routes, strict=True):
+            advert = route.heard.get(peer)
+            (silent if advert is None else advert[:, columns]).take(arrivals, axis=0, out=rows, mode="clip")
+        if delay_steps:
+            lane[:, arrivals >= horizon] = 0
+    return heard
 
 
 def _counted_chances(route: Route) -> Floats:
@@ -42,14 +48,11 @@ def _offers_to(routes: Sequence[Route], steps: Ints) -> Offers:
     """The cases are [route, step], for the first of the steps on which any link may be up."""
     outlook = routes[0].outlook
     lanes = outlook.step_chances
-    shape = len(lanes.peer), len(routes), len(steps)
-    chance, heard = np.empty(shape), np.empty((_LEADING, *shape))
-    for index, route in enumerate(routes):
-        heard[:, :, index] = _heard_by_lane(route, steps, slice(_LEADING)).transpose(2, 0, 1)
-        chance[:, index] = _counted_chances(route)[: len(steps)].T
+    heard = np.ascontiguousarray(_heard_by_lane(routes, steps, slice(_LEADING)).transpose(3, 0, 1, 2))
+    chance = np.concatenate([_counted_chances(route)[: len(steps)].T for route in routes], axis=1)
     named_after = np.array([peer > outlook.node for peer in outlook.peers])[lanes.peer, None]
-    flat = shape[0], shape[1] * shape[2]
-    return Offers(chance.reshape(flat), heard.reshape(_LEADING, *flat), named_after, lanes.delay_steps[:, None] > 0)
+    by_case = np.ascontiguousarray(chance), heard.reshape(_LEADING, *chance.shape)
+    return Offers(*by_case, named_after, lanes.delay_steps[:, None] > 0)
 
 
 def _accumulated(gain: Floats, missed: Floats, last: Floats) -> Floats:
@@ -97,7 +100,7 @@ def update(routes: Sequence[Route]) -> list[Floats]:
         np.put_along_axis(leave, offers.lane, offers.leaving(standing.passes), axis=0)
         for index, (route, advert) in enumerate(zip(routes, adverts, strict=True)):
             own = leave[:, index * len(steps) : (index + 1) * len(steps)]
-            gain = (own[..., None] * _heard_by_lane(route, steps, slice(_LEADING, None))).sum(axis=0)
+            gain = (own[..., None] * _heard_by_lane([route], steps, slice(_LEADING, None))[:, 0]).sum(axis=0)
             distribution = _accumulated(gain, np.maximum(1 - own.sum(axis=0), 0), advert[stale, _LEADING:])
             advert[:stale, _LEADING:] = distribution[upcoming]
     return [advert[:-1] for advert in adverts]

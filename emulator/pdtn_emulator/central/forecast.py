@@ -35,21 +35,22 @@ class Forecast:
 def single_copy_cdfs(reference: Reference, bundles: Sequence[Bundle], own_tables: Mapping[str, Tables]) -> list[Floats]:
     """Over arrival steps, whatever the lifetime. `own_tables` stand in for the central solver's, by destination."""
     scenario, grid = reference.scenario, reference.scenario.grid
-    sends = [(bundle.source, grid.step_holding(bundle.created_s)) for bundle in bundles]
-    cdfs: dict[str, dict[tuple[str, int], Floats]] = {}
-    for bundle, send in zip(bundles, sends, strict=True):
-        cdfs.setdefault(bundle.destination, {})[send] = np.zeros(0)
-    reference.solve(scenario.base_instances([each for each in cdfs if each not in own_tables]))
-    for destination, own in cdfs.items():
-        for first in range(0, len(own), _SENDS_AT_ONCE):
-            some = list(own)[first : first + _SENDS_AT_ONCE]
+    keys = [(bundle.destination, (bundle.source, grid.step_holding(bundle.created_s))) for bundle in bundles]
+    cdfs = {} if own_tables else reference.cdfs
+    missing: dict[str, list[tuple[str, int]]] = {}
+    for destination, send in dict.fromkeys(key for key in keys if key not in cdfs):
+        missing.setdefault(destination, []).append(send)
+    reference.solve(scenario.base_instances([each for each in missing if each not in own_tables]))
+    for destination, sends in missing.items():
+        for first in range(0, len(sends), _SENDS_AT_ONCE):
+            some = sends[first : first + _SENDS_AT_ONCE]
             if scenario.order == "opportunistic":
                 columns = reference.drift(destination, some, grid.steps - 1).arrivals
             else:
                 tables = own_tables.get(destination) or reference.tables_toward(destination)
                 columns = arrivals_of_many(scenario.network.outlooks, tables, destination, some).cumsum(axis=0)
-            own.update(zip(some, columns.T, strict=True))
-    return [cdfs[bundle.destination][send] for bundle, send in zip(bundles, sends, strict=True)]
+            cdfs.update(zip(((destination, send) for send in some), columns.T, strict=True))
+    return [cdfs[key] for key in keys]
 
 
 def forecast_of(scenario: Scenario, bundle: Bundle, cdf: Floats, copies: int) -> Forecast:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from pdtn_core.arrays import Floats
 from pdtn_core.correction import Correction
 from pdtn_core.drift import Drift, drift, stacked
 from pdtn_core.errors import InputError
@@ -22,6 +23,8 @@ Tables = dict[str, Table]
 class Reference:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
+        #: One copy's chance of having arrived by each step, by (destination, (source, send step)).
+        self.cdfs: dict[tuple[str, tuple[str, int]], Floats] = {}
         self._tables: dict[Instance, Tables] = {}
         self._solutions: dict[Instance, Solution] = {}
         self._schemes: dict[tuple[Instance, str, int, int], Scheme] = {}

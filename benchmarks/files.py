@@ -1,6 +1,6 @@
 """Time and memory of `pdtn contacts` on generated traces of growing length.
 
-python benchmarks/load_trace.py [KIND ...]
+python benchmarks/files.py [KIND ...]
 """
 
 import random
