@@ -8,11 +8,37 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pdtn.api.checks import check as check
+    from pdtn.api.comparison import compare as compare
+    from pdtn.api.contact_files import contacts as contacts
+    from pdtn.api.containers import clean as clean
+    from pdtn.api.containers import compose as compose
+    from pdtn.api.convergence import converge as converge
+    from pdtn.api.devices import provision as provision
+    from pdtn.api.devices import recv as recv
+    from pdtn.api.devices import send as send
+    from pdtn.api.devices import status as status
     from pdtn.api.emulation import run as run
+    from pdtn.api.learning import learn as learn
     from pdtn.api.queries import link_distribution as link_distribution
     from pdtn.api.queries import predict as predict
     from pdtn.api.queries import predict_by_send_time as predict_by_send_time
     from pdtn.api.queries import routes as routes
+    from pdtn.api.reports import explain as explain
+    from pdtn.api.reports import report as report
+    from pdtn_agent.forwarding.bundles import Copy as Copy
+    from pdtn_agent.policies.base import Handover as Handover
+    from pdtn_agent.policies.base import Peer as Peer
+    from pdtn_agent.policies.base import Policy as Policy
+    from pdtn_core.algebra import Distribution as Distribution
+    from pdtn_core.algebra import dominates as dominates
+    from pdtn_core.algebra import inf as inf
+    from pdtn_core.algebra import schedule as schedule
+    from pdtn_core.algebra import sup as sup
+    from pdtn_core.errors import InputError as InputError
+    from pdtn_core.errors import RunError as RunError
+    from pdtn_core.guarantee import Delay as Delay
+    from pdtn_emulator.central.queries import Prediction as Prediction
+    from pdtn_emulator.results.run_result import RunResult as RunResult
 
 _NAMES_BY_MODULE = {
     "pdtn.api.checks": ("check",),

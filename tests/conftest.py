@@ -33,3 +33,10 @@ def mosquitto():
 def _in_empty_folder(tmp_path, monkeypatch):
     """Runs without --out write below the working directory."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "containers":
+            item.add_marker(pytest.mark.xdist_group("engine"))

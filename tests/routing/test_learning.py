@@ -1,5 +1,6 @@
 import json
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -104,3 +105,14 @@ def test_learn_overwrites_nothing_unasked(tmp_path):
 def test_learn_copes_with_next_to_nothing(tmp_path, contacts):
     done = pdtn_command("learn", write_trace(tmp_path / "trace.csv", contacts), status=2 if len(contacts) == 1 else 0)
     assert "none can be held out" in done.stderr or "is a guess" in done.stdout
+
+
+def test_the_echo_is_learned_from_bursts_and_left_out_of_drawn_contacts(tmp_path):
+    steady = office_contacts(range(12))
+    again = [(a, b, start + 7200, end + 7200) for a, b, start, end in steady if start % DAY < 15 * 3600]
+    calm, bursty = (
+        load(learned(write_trace(tmp_path / f"{n}.csv", each)), {"routing.policy": "opportunistic"})
+        for n, each in enumerate((steady, steady + again))
+    )
+    assert 0 <= calm.policy_options()["echo"] < bursty.policy_options()["echo"]
+    assert replace(bursty, replay=None).policy_options() == {}

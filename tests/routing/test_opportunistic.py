@@ -130,3 +130,35 @@ def test_a_guarantee_picks_the_number_of_copies():
     assert [plan.met for plan in plans] == [True, True, False]
     assert plans[0].copies == 1 < plans[1].copies <= plans[2].copies
     assert all(plan.approximate for plan in plans)
+
+
+def test_a_slow_link_to_the_destination_is_left_for_a_quicker_way():
+    links = [{"between": ["s", "d"], "profile": 1, "delay": 5}, {"between": ["s", "d"], "profile": {2: 1}}]
+    scenario = {
+        "step": 1,
+        "duration": 10,
+        "links": links,
+        "traffic": [{"from": "s", "to": "d", "at": at} for at in (0, 3)],
+    }
+    assert [row.arrived_at for row in pdtn.run(scenario, launcher="sim", policy="opportunistic").bundles] == [2, 8]
+
+
+@pytest.mark.parametrize("launcher", ["sim", "process"])
+def test_with_an_echo_a_bundle_follows_those_who_have_lately_met_its_destination(tmp_path, launcher):
+    """No link knows of a, b or c. The destination's trail leads from c to b, and the bundle follows it back."""
+    contacts = "c,d,0,1\nb,c,1,2\ns,a,3,4\ns,b,4,5\nb,c,5,6\nc,d,6,7\n"
+    (tmp_path / "real.csv").write_text("a,b,start,end\n" + contacts)
+    scenario = {"step": 1, "duration": 8, "links": [{"between": ["s", "d"], "profile": 0.001}], "replay": "real.csv"}
+    scenario["traffic"] = [{"from": "s", "to": "d", "at": 2}]
+    hops = [
+        pdtn.run(scenario, launcher=launcher, policy="opportunistic", overrides={"routing.options.echo": echo})
+        .bundles[0]
+        .hops
+        for echo in (0, 0.2)
+    ]
+    assert hops == [None, 3]
+
+
+def test_an_option_out_of_range_is_refused():
+    with pytest.raises(pdtn.InputError, match="echo must be from 0 to 1"):
+        pdtn.check("paper", policy="opportunistic", overrides={"routing.options.echo": 2})

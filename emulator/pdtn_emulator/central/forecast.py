@@ -56,10 +56,11 @@ def single_copy_cdfs(reference: Reference, bundles: Sequence[Bundle], own_tables
 def forecast_of(scenario: Scenario, bundle: Bundle, cdf: Floats, copies: int) -> Forecast:
     """From the model's `cdf` for one copy. Only `opportunistic` spreads several `copies` over one set of tables."""
     grid, copies = scenario.grid, copies if scenario.order == "opportunistic" else 1
-    sociability = scenario.sociability_of(bundle) if scenario.training and cdf.any() else None
+    sociability, is_blind = scenario.sociability_of(bundle) if scenario.training else 1.0, not cdf.any()
     cdf = corrected = cdf[: grid.deadline_step(bundle.expires_s) + 1]
     if scenario.calibrations and bundle.source != bundle.destination:
-        correction = scenario.calibrations.get(copies, Calibration()).correction(scenario.activity, sociability)
+        calibration = scenario.calibrations.get(copies, Calibration())
+        correction = calibration.correction(scenario.activity, sociability, is_blind)
         corrected = correction(cdf, grid.step_holding(bundle.created_s))
     delay = Delay.from_cdf(corrected, grid, bundle.created_s)
     raw = delay.within()

@@ -1,7 +1,7 @@
 """A bundle's stops in order, and why it ended as it did."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -62,10 +62,15 @@ def explain(folder: Path, bundle_id: str, trial: int) -> Explanation:
         arrived_at=journey.ending.arrived_s,
         stops=stops,
         why=_why(journey, stops, detail),
-        notes=["tables changed during this run: entries are the last ones, and offers assume the links as at the start"]
-        if detail.order and detail.tables_change
-        else [],
+        notes=list(_notes(detail)),
     )
+
+
+def _notes(detail: Detail) -> Iterator[str]:
+    if detail.order and detail.tables_change:
+        yield "tables changed during this run: entries are the last ones, and offers assume the links as at the start"
+    if detail.follows_leads:
+        yield "the worths are the model's; nodes also counted who had lately met the destination"
 
 
 def _place_of(bundle_id: str, run: RunFolder) -> int:

@@ -44,9 +44,9 @@ class Calibration:
     blind_rate: float = 0.0
     only_gains: bool = False
 
-    def correction(self, activity: Floats, sociability: float | None = 1.0) -> Correction:
-        """`activity` is cumulative, before each step. With no `sociability` it is for a blind bundle."""
-        rate = self.blind_rate if sociability is None else self.luck_rate * sociability
+    def correction(self, activity: Floats, sociability: float = 1.0, is_blind: bool = False) -> Correction:
+        """`activity` is cumulative, before each step."""
+        rate = (self.blind_rate if is_blind else self.luck_rate) * sociability
         luck = tuple((rate * activity).round(7).tolist()) if rate else ()
         return Correction(self.scale, self.power, self.ceiling, luck, self.only_gains)
 

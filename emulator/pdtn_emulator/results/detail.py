@@ -47,6 +47,7 @@ class Detail(Struct, kw_only=True):
     order: Order | None
     floods: bool
     deliver_on_sight: bool
+    follows_leads: bool
     tables_change: bool
     bundles: tuple[Bundle, ...]
     predicted: dict[str, float]

@@ -39,6 +39,7 @@ def detail_of(
         order=scenario.order,
         floods=policy_class(scenario.policy).replicates and scenario.copies == 1 and not scenario.order,
         deliver_on_sight=bool(routing.deliver_on_sight),
+        follows_leads=scenario.follows_leads,
         tables_change=any(event.at_s is not None for event in scenario.events) or routing.adverts == "contacts",
         bundles=scenario.bundles,
         predicted={bundle: round(forecast.probability, 6) for bundle, forecast in forecasts.items()},

@@ -119,7 +119,8 @@ class Scenario:
         return sociability_of(self.links, self.grid)
 
     def sociability_of(self, bundle: Bundle) -> float:
-        return self._sociability.get(bundle.source, 0.0) * self._sociability.get(bundle.destination, 0.0)
+        """A node that was never seen counts as average."""
+        return self._sociability.get(bundle.source, 1.0) * self._sociability.get(bundle.destination, 1.0)
 
     @property
     def weather(self) -> Weather:

@@ -1,0 +1,36 @@
+"""Data written by a release must open in every later one. Never regenerate `stored/`; add to it."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pdtn
+from pdtn_agent.store import Store
+from pdtn_core.instance import Instance
+from support.answers import DAY, PAPER_TABLES, in_days
+
+STORED = Path(__file__).with_name("stored")
+
+
+def test_a_run_folder_of_format_1():
+    shutil.copytree(STORED / "run-1", "run")
+    assert "Delivered 1 of 3 bundles" in pdtn.report("run").html.read_text()
+    assert [stop.node for stop in pdtn.explain("run", "b0", trial=1).stops] == ["a", "b", "d", "e"]
+    assert pdtn.contacts("run", trial=1).contacts > 0
+
+
+def test_a_scenario_of_format_1():
+    assert in_days(pdtn.routes(STORED / "run-1/scenario.yaml", "e").tables) == PAPER_TABLES
+
+
+def test_a_store_of_format_1():
+    with closing(sqlite3.connect("node.db")) as db:
+        db.executescript((STORED / "store-1.sql").read_text())
+    with closing(Store(Path("node.db"))) as store:
+        (copy,) = store.copies()
+        assert (copy.bundle.id, copy.bundle.expires_s, copy.hops, store.payload("held")) == ("held", DAY, 1, b"payload")
+        assert store.knows_transfer(("held", 0, 1))
+        assert store.has_delivered("arrived")
+        assert store.routes()[Instance("e", "ranked")].table.at_time(2 * DAY) == ("c",)
+        assert store.next_incarnation() == 2
