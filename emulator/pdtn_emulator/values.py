@@ -101,4 +101,6 @@ def look_alikes(names: Iterable[str]) -> list[str]:
         plain = "".join(filter(str.isprintable, "".join(name.split()))).casefold()
         if (other := seen.setdefault(re.sub(r"^0+(?=\d)|\.0+$", "", plain), name)) != name:
             return [f"{other!r} and {name!r} look alike, but are two nodes"]
+    if seen and all(re.fullmatch(r"\d+\.0", name) for name in seen.values()):
+        return ["every node name ends in .0, as if a spreadsheet took it for a number; names are kept as typed"]
     return []

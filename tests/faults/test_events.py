@@ -53,6 +53,7 @@ STORIES = {
 
 
 @pytest.mark.parametrize("launcher", ["sim", pytest.param("process", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("story", STORIES)
 def test_routing_recovers_and_every_bundle_is_accounted_for(story, launcher):
     scenario, expected, cut_off = STORIES[story]

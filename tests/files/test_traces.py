@@ -120,3 +120,8 @@ def test_the_ones_traffic_has_its_own_sizes():
 def test_what_could_be_misread_is_refused(table, problem):
     with pytest.raises(pdtn.InputError, match=problem):
         read(table)
+
+
+def test_names_that_a_spreadsheet_made_numbers_of_earn_a_note(tmp_path):
+    (tmp_path / "saved.csv").write_text("a,b,start,end\n7.0,12.0,0,5\n")
+    assert "every node name ends in .0" in pdtn.contacts("saved.csv").notes[0]

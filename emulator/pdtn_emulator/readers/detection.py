@@ -33,7 +33,7 @@ _DIALECT_SIGNS = {
 def likely_formats(path: Path, text: str, options: ReadOptions) -> list[str]:
     """More than one must be told apart by reading the file in each."""
     sample = "\n" + text[:_SAMPLE_CHARACTERS]
-    if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', sample):
+    if re.match(r'\s*(//.*\s*)*+(\{\s*["}/]|\[\s*[\[{\]])', sample):
         return ["hdtn" if re.search(r'(?i)"(dest|owlt|rateBitsPerSec)"\s*:', sample) else "pons"]
     if _PLAN.search(sample):
         signed = [name for name, sign in _DIALECT_SIGNS.items() if sign.search(sample)]

@@ -27,7 +27,7 @@ def _shape(value: Any) -> str:
     """The tag of a union's branch. Error messages leave these out of their paths."""
     if value == "random":
         return "@random"
-    return "@list" if isinstance(value, list) else "@map" if isinstance(value, dict) else "@value"
+    return "@list" if isinstance(value, list) else "@map" if isinstance(value, dict | Section) else "@value"
 
 
 _Constant = Annotated[Probability, Tag("@value")]
