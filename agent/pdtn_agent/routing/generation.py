@@ -73,12 +73,12 @@ class Generation:
         self._routes = None
 
     def advert(self, whole: bool) -> Advert:
-        rows = None
+        rows, news = None, self.news_sequence if whole else None
         if self.state == "open" and self.route and self.route.advert is not None and (whole or self.unsent_rows):
             # Receivers under `paper` keep no earlier advert to patch.
             whole |= self.instance.order == "paper"
             rows = Rows.of(self.route.advert, range(self.frame.grid.steps) if whole else self.unsent_rows)
-        return Advert(self.instance, self.number, self.frame, self.state, self.round, self.parent, rows)
+        return Advert(self.instance, self.number, self.frame, self.state, self.round, self.parent, rows, news)
 
     def current_routes(self) -> Routes | None:
         if self._routes is None and self.route:

@@ -44,7 +44,10 @@ class Rows(Struct, dict=True):
 
 
 class Advert(Struct, omit_defaults=True):
-    """The sender's part in one instance. It owes its `parent` word of when it has finished."""
+    """The sender's part in one instance. It owes its `parent` word of when it has finished.
+
+    A catch-up may repeat rows, so it says under which sequence number they were last `news`.
+    """
 
     instance: Instance
     generation: Count
@@ -53,6 +56,7 @@ class Advert(Struct, omit_defaults=True):
     round: Count = 0
     parent: str | None = None
     rows: Rows | None = None
+    news: Count | None = None
 
 
 class Status(Struct, tag="status", omit_defaults=True):

@@ -143,6 +143,7 @@ class Router:
 
     def receive(self, sender: str, incarnation: int, status: Status, now: float) -> None:
         neighbour = self.neighbours.by_name[sender]
+        applied = neighbour.applied if incarnation == neighbour.incarnation else 0
         for advert in self.neighbours.accept(sender, incarnation, status, now):
             told = neighbour.told.get(advert.instance)
             if advert.state == "released":
@@ -150,9 +151,9 @@ class Router:
             elif not told or told.generation != advert.generation or told.state != advert.state:
                 neighbour.told[advert.instance] = structs.replace(advert, rows=None)
             if neighbour.is_usable:
-                self._hear(sender, advert)
+                self._hear(sender, advert, is_news=advert.news is None or advert.news > applied)
 
-    def _hear(self, sender: str, advert: Advert) -> None:
+    def _hear(self, sender: str, advert: Advert, is_news: bool) -> None:
         instance = advert.instance
         generation = self.generations.get(instance)
         if generation is None or advert.generation > generation.number:
@@ -168,7 +169,9 @@ class Router:
             is_alike = advert.frame is generation.frame or advert.frame == generation.frame
             if advert.rows and route and generation.state == "open" and is_alike and route.listens_to(sender):
                 route.hear(sender, *advert.rows.applied_to(route.heard.get(sender), route.shape))
-                generation.cause = sender
+                if is_news:
+                    # One that only repeats itself waits for no word from us, and cannot be our parent.
+                    generation.cause = sender
                 generation.heard_round = max(generation.heard_round, advert.round)
         elif advert.state == "stale":
             self._set_state(generation, "stale")
