@@ -154,8 +154,9 @@ class Host:
         timer = asyncio.get_running_loop().call_later(min(due - time.monotonic(), 3600), self._has_work.set)
         await self._has_work.wait()
         timer.cancel()
-        gathered, started = 0, time.monotonic()
-        while len(self._inbox) > gathered and time.monotonic() - started < _LONGEST_GATHERING_S:
+        # In CPU time, or a process that gets little of a busy machine would update on every few adverts.
+        gathered, started = 0, time.process_time()
+        while len(self._inbox) > gathered and time.process_time() - started < _LONGEST_GATHERING_S:
             gathered = len(self._inbox)
             await asyncio.sleep(_PAUSE_S)
         self._has_work.clear()

@@ -8,7 +8,7 @@ from pdtn_core.tables import Table
 
 _UPDATES = {"paper": paper.update, "ranked": ranked.update, "opportunistic": opportunistic.update}
 # Bounds the working arrays of one batch, in [step, neighbour] cells.
-_BATCH_CELLS = 250_000
+_BATCH_CELLS = 60_000
 
 
 def update(routes: Iterable[Route]) -> dict[Route, range]:

@@ -50,7 +50,7 @@ class Part:
 
 def groups_of(scenario: Scenario, destinations: Sequence[str], workers: int | None) -> dict[str, list[NodeSettings]]:
     """A node that will be taken off the network needs a container to itself."""
-    timing = remote_timing(len(scenario.nodes), scenario.weather, bool(scenario.events))
+    timing = remote_timing(scenario, destinations)
     alone, cut = set(), set[tuple[str, str]]()
     for event in scenario.events:
         cut = set() if event.kind == "heal" else cut | event.cut

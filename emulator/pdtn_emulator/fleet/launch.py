@@ -138,7 +138,7 @@ def _as_processes(
     counts_messages = any(event.at_s is None for event in scenario.events)
     fleet = stack.enter_context(closing(RemoteFleet(scenario.nodes, broker, run, processes, counts_messages)))
     fleet.connect(_OWN_BROKER_START_S if is_ours else 0)
-    timing = remote_timing(len(scenario.nodes), scenario.weather, bool(scenario.events))
+    timing = remote_timing(scenario, destinations)
     stores = str(processes.scratch) if mortal_nodes(scenario) else None
     groups = host_groups(scenario, scenario.node_settings(timing, destinations), launch.workers, apart=external)
     for key, nodes in groups.items():

@@ -10,13 +10,13 @@ from typing import Any, Protocol, TypeVar, cast
 
 from pdtn_agent.emulated.commands import EMULATOR, Answer, Call, Command, Idle, Return, Rewrite, Settle, Step
 from pdtn_agent.emulated.host import MOST_PAYLOAD_BYTES
-from pdtn_agent.emulated.weather import Weather
 from pdtn_agent.mqtt import BrokerAddress, Connection
 from pdtn_agent.settings import Timing
 from pdtn_agent.topics import Topics
 from pdtn_agent.wire import Body
 from pdtn_core.errors import RunError
 from pdtn_emulator.fleet.base import Expected, Fleet
+from pdtn_emulator.scenario.scenario import Scenario
 
 Result = TypeVar("Result")
 #: The key of the broker among those of the agents.
@@ -27,13 +27,17 @@ _BROKER_PATIENCE_S = 8.0
 _NODE_PATIENCE_S = 180.0
 # Without faults a silent node ends the run, and must not be routed around.
 _NEVER_S = 1e9
+# Several times what a round of updates takes on two cores, per link, destination and step.
+_ROUND_S_PER_CELL = 4e-6
 
 
-def remote_timing(nodes: int, weather: Weather, has_events: bool) -> Timing:
-    """Many processes on few cores answer slowly, and resending too soon would only add to the load."""
-    if weather.is_calm and not has_events:
-        return Timing(1 + 0.05 * nodes, patience_s=_NEVER_S)
-    resend_s = 0.1 + 0.01 * nodes + 2 * weather.delay_s + (0.2 if weather.reorder else 0)
+def remote_timing(scenario: Scenario, destinations: Sequence[str]) -> Timing:
+    """Many processes on few cores answer slowly. Resending too soon would add to the load, until nothing moved."""
+    nodes, weather = len(scenario.nodes), scenario.weather
+    round_s = _ROUND_S_PER_CELL * scenario.routing_cells(destinations)
+    if weather.is_calm and not scenario.events:
+        return Timing(1 + 0.05 * nodes + round_s, patience_s=_NEVER_S)
+    resend_s = 0.1 + 0.01 * nodes + round_s + 2 * weather.delay_s + (0.2 if weather.reorder else 0)
     return Timing(resend_s, patience_s=(40 if weather.loss else 15) * resend_s)
 
 

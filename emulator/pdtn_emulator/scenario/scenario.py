@@ -138,6 +138,10 @@ class Scenario:
     def base_instances(self, destinations: Sequence[str]) -> list[Instance]:
         return [Instance(destination, self.order) for destination in destinations] if self.order else []
 
+    def routing_cells(self, destinations: Sequence[str]) -> int:
+        """A measure of the work in one round of route updates."""
+        return len(self.links) * len(self.base_instances(destinations)) * self.grid.steps
+
     def node(self, name: str) -> str:
         """A name from the user, checked."""
         name = parse_name(str(name))
