@@ -1,4 +1,4 @@
-"""Wall time and peak memory of whole commands, each also at ten times its bundles or nodes where that fits."""
+"""Wall time and peak memory of whole commands, each also at ten times its bundles or steps where that fits."""
 
 import argparse
 import csv
@@ -62,7 +62,7 @@ def all_work(folder: Path) -> list[Work]:
         Work("solver-ringroad", ring_road, "2 s, 300 MB", ("steps", (*ring_road, "--step", "1s"))),
         office("processes-office13", "office13", "--broker mosquitto", "20 s, 1 GB"),
         office("processes-office15", "office15", "--broker mosquitto", "120 s, 4 GB"),
-        Work("mesh1000", mesh, "converged in 30 s", ("nodes", (*mesh, "--set", "topology.nodes=10000"))),
+        Work("mesh1000", mesh, "converged in 30 s"),
         Work("mesh50", (*PDTN, "run", CASES / "mesh50.yaml", "--json"), "60 s"),
     ]
 

@@ -79,7 +79,7 @@ def run(scenario: Scenario, launch: Launch, out: str | Path | None, shows_progre
 
 def _leaves_a_core(scenario: Scenario, launch: Launch) -> bool:
     """Whether the central answers are worth a process of their own. The agents never see them."""
-    return scenario.routing_cells(scenario.destinations) > _LEAST_CELLS_APART and launch.launcher in ("sim", "process")
+    return scenario.routing_cells(scenario.destinations) > _LEAST_CELLS_APART and launch.launcher == "sim"
 
 
 def _central_answers(scenario: Scenario) -> Reference:

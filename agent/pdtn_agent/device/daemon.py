@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ctypes
 import logging
 import math
 import time
@@ -25,6 +24,7 @@ from pdtn_agent.device.neighbourhood import Neighbourhood
 from pdtn_agent.device.node_file import load_settings
 from pdtn_agent.device.outbox import Outbox
 from pdtn_agent.forwarding.records import Delivered, Received, Record, Removed
+from pdtn_agent.heap import trim_heap
 from pdtn_agent.node import Node
 from pdtn_agent.store import Store, StoreFullError
 
@@ -34,8 +34,6 @@ _RETRY_EVERY_S, _TIDY_EVERY_S = 5.0, 300.0
 # A copy that lay on a device without power has aged less than its fellows, and may come this much later.
 _MEMORY_S = 30 * 86400.0
 _LARGEST_INCARNATION = 2**32
-# glibc keeps what a transfer or an update has freed, until it is asked to give it back.
-_trim_heap = getattr(ctypes.CDLL(None), "malloc_trim", lambda _pad: 0)
 
 
 class Daemon:
@@ -141,7 +139,7 @@ class Daemon:
             self._inbox.retry_receipts()
             self._contact_log.write_long_ones(now_s)
             self._store.db.execute("PRAGMA shrink_memory")
-            _trim_heap(0)
+            trim_heap()
         if now >= self._tidy_at:
             self._tidy_at = now + _TIDY_EVERY_S
             self._clock.save()

@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from pdtn_agent.emulated.commands import EMULATOR, Call, Letter, Return, Rewrite, Step
 from pdtn_agent.emulated.participant import Participant
 from pdtn_agent.emulated.weather import Weather
+from pdtn_agent.heap import trim_heap
 from pdtn_agent.mqtt import BrokerAddress, Connection
 from pdtn_agent.node import Node
 from pdtn_agent.routing.messages import RoutingMessage, Status
@@ -31,6 +32,8 @@ MOST_PAYLOAD_BYTES = 32_000_000
 # Routing work waits until messages pause for this long, so that one update serves many adverts.
 _PAUSE_S = 0.001
 _LONGEST_GATHERING_S = 0.25
+_BREATHE_EVERY_S = 0.03
+_HEAVY_UPDATE_S = 0.002
 _FAREWELL_S = 0.2
 
 
@@ -154,33 +157,44 @@ class Host:
         timer = asyncio.get_running_loop().call_later(min(due - time.monotonic(), 3600), self._has_work.set)
         await self._has_work.wait()
         timer.cancel()
+        await self._gather()
+        self._has_work.clear()
+
+    async def _gather(self) -> None:
         # In CPU time, or a process that gets little of a busy machine would update on every few adverts.
         gathered, started = 0, time.process_time()
         while len(self._inbox) > gathered and time.process_time() - started < _LONGEST_GATHERING_S:
             gathered = len(self._inbox)
             await asyncio.sleep(_PAUSE_S)
-        self._has_work.clear()
-
-    async def _route(self) -> None:
-        now = time.monotonic()
-        inbox, self._inbox = self._inbox, []
+        inbox, self._inbox, now = self._inbox, [], time.monotonic()
         for name, sender, incarnation, message in inbox:
             self._guests[name].participant.receive(sender, incarnation, message, now)
             self._to_flush.add(name)
-        names, self._to_flush = self._to_flush, set()
+
+    async def _route(self) -> None:
+        now, began = time.monotonic(), time.process_time()
         if min(self._deadlines.values(), default=math.inf) <= now:
-            names.update(name for name, deadline in self._deadlines.items() if deadline <= now)
-        for name in sorted(names):
-            guest = self._guests[name]
-            for receiver, message in guest.participant.flush(time.monotonic()):
-                guest.participant.count_sent(message, self._send(name, receiver, message))
-            self._deadlines[name] = guest.participant.deadline()
-            # Let the connection breathe between nodes, or a long update would miss its keepalive.
-            await asyncio.sleep(0)
-        self._to_serve |= names
+            self._to_flush.update(name for name, deadline in self._deadlines.items() if deadline <= now)
+        breathed = now
+        for name in sorted(self._to_flush):
+            if time.monotonic() - breathed > _BREATHE_EVERY_S:
+                # A long pass would miss its keepalive, and the nodes late in it would work on old news.
+                await asyncio.sleep(_PAUSE_S)
+                await self._gather()
+                breathed = time.monotonic()
+            self._to_flush.discard(name)
+            self._to_serve.add(name)
+            participant = self._guests[name].participant
+            for receiver, message in participant.flush(time.monotonic()):
+                participant.count_sent(message, self._send(name, receiver, message))
+            self._deadlines[name] = participant.deadline()
+        if len(self._guests) == 1 and time.process_time() - began > _HEAVY_UPDATE_S:
+            # Of hundreds of such processes, only a few need working memory at any one time.
+            trim_heap()
 
     def _serve(self) -> None:
-        names, self._to_serve = self._to_serve, set()
+        # A node that has news to work on must not say that it is idle.
+        names, self._to_serve = self._to_serve - self._to_flush, self._to_serve & self._to_flush
         for name in names:
             guest = self._guests[name]
             call, participant = guest.waiting, guest.participant

@@ -19,7 +19,7 @@ from pdtn_core.errors import InputError, RunError
 from pdtn_emulator.fleet.brokers import find_mosquitto, free_port, mosquitto_settings
 from pdtn_emulator.fleet.remote import BROKER, death
 
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "MALLOC_ARENA_MAX"), "1")
 
 
 class Processes:
