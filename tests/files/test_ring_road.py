@@ -42,12 +42,13 @@ def predicted_arrivals(cases, sends):
 @pytest.mark.parametrize(
     "destinations",
     [
-        pytest.param(["1", "15"], marks=pytest.mark.slow, id="two"),
+        pytest.param(["1"], marks=pytest.mark.slow, id="one"),
         pytest.param(None, marks=pytest.mark.extended, id="all"),
     ],
 )
 def test_predicted_arrivals_are_the_earliest_possible(cases, plan, destinations):
     known = {("8", "1", 0): 6409, ("9", "1", 0): 1217, ("24", "15", 0): 2390}
+    known = {send: arrival for send, arrival in known.items() if not destinations or send[1] in destinations}
     nodes, draws, sends = sorted({contact[2] for contact in plan}), random.Random(1), set()
     while len(sends) < 100:
         source, destination = draws.choice(nodes), draws.choice(destinations or nodes)

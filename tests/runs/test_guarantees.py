@@ -75,7 +75,7 @@ def test_agents_plan_as_the_central_planner_does(seed):
         assert sum(chance for _, chance in own.arrivals) == pytest.approx(central.cdf[-1])
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_fifty_processes_plan_fifty_bundles(cases, tmp_path):
     result = pdtn.run(cases / "mesh50.yaml", out="out")
     assert len(json.loads((tmp_path / "out/tables.json").read_text())["schemes"]) == 50

@@ -20,7 +20,7 @@ def test_processes_reach_the_papers_tables(tmp_path, request, broker, policy):
     assert all((tmp_path / f"out/logs/{node}.log").read_text() for node in "abcde")
 
 
-@pytest.mark.parametrize("launcher", ["sim", pytest.param("process", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("launcher", ["sim", pytest.param("process", marks=pytest.mark.extended)])
 def test_delivery_is_as_predicted(launcher):
     result = pdtn.run("paper", launcher=launcher, trials=2000)
     assert result.predicted_delivered == pytest.approx(2000 * 45 / 64)
