@@ -1,6 +1,7 @@
 """`pdtn contacts`: what a trace, a plan or a run holds, and a copy of it for another tool."""
 
 from dataclasses import asdict, dataclass
+from operator import attrgetter, countOf
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ import msgspec
 from pdtn_agent.forwarding.bundles import Bundle
 from pdtn_core.errors import InputError
 from pdtn_emulator.readers.contact_file import ContactFile, Span
-from pdtn_emulator.scenario.loading import load
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ def summary_of(read: ContactFile, written: Path | None) -> ContactsResult:
         *read.extent(),
         skipped=sum(each.count for each in read.skipped.values()),
         skips=[Skip(reason, each.count, each.lines) for reason, each in read.skipped.items()],
-        one_way=sum(not span.two_way for span in read.spans),
-        uncertain=sum(span.probability < 1 for span in read.spans),
+        one_way=countOf(map(attrgetter("two_way"), read.spans), False),
+        uncertain=len(read.spans) - countOf(map(attrgetter("probability"), read.spans), 1.0),
         notes=read.notes,
         written=str(written) if written else None,
     )
@@ -88,6 +88,9 @@ def run_contacts(folder: Path, trial: int) -> ContactFile:
 
 
 def run_bundles(folder: Path, notes: list[str]) -> tuple[Bundle, ...]:
+    # Imported here, because reading a trace needs no scenario.
+    from pdtn_emulator.scenario.loading import load
+
     try:
         return load(folder / "scenario.yaml").bundles
     except InputError as error:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,6 +67,8 @@ class ContactFile:
     notes: list[str] = field(default_factory=list)
     period_s: float | None = None
     is_sorted: bool = False
+    #: Those of the spans, where the reader knows them without a pass over all.
+    met_nodes: set[str] | None = None
 
     def error(self, line: int, problem: object) -> InputError:
         return InputError(f"{self.path}:{line}: {problem}")
@@ -100,11 +102,16 @@ class ContactFile:
         return [f"{self.path}: {each}" for each in skips + self.notes]
 
     def nodes(self) -> set[str]:
-        return {span.a for span in self.spans} | {span.b for span in self.spans} | self.declared_nodes
+        if self.met_nodes is None:
+            return {span.a for span in self.spans} | {span.b for span in self.spans} | self.declared_nodes
+        return self.met_nodes | self.declared_nodes
 
     def extent(self) -> tuple[float, float]:
         """The first and last time that the file names. A contact that never ends counts with its start."""
-        return self.spans[0].start_s, max(s.start_s if s.end_s == math.inf else s.end_s for s in self.spans)
+        last_s = max(map(attrgetter("end_s"), self.spans))
+        if last_s == math.inf:
+            last_s = max(s.start_s if s.end_s == math.inf else s.end_s for s in self.spans)
+        return self.spans[0].start_s, last_s
 
     def spans_until(self, end_s: float) -> list[Span]:
         """All contacts, and those of a looping plan again in each period that begins before `end_s`."""

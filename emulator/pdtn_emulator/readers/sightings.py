@@ -74,6 +74,7 @@ class Sightings:
             pairs = np.append(pairs, pairs[extra])
         order = np.lexsort((pairs, ends_s, starts_s))
         a, b = np.divmod(pairs[order], len(names))
+        self._result.met_nodes = set(names[np.flatnonzero(np.bincount(np.append(a, b)))].tolist())
         columns = (starts_s[order], ends_s[order], names[a], names[b])
         defaults = map(repeat, Span._field_defaults.values())
         return list(
