@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from pdtn_core.units import format_number
 
+UNITS_S = {"d": 86400, "h": 3600, "min": 60}
 # An axis that has come this far counts from 1970, and its times read best as dates.
 _EARLIEST_DATE_S, _LATEST_DATE_S = 3e8, 1e11
 
@@ -12,7 +13,7 @@ _EARLIEST_DATE_S, _LATEST_DATE_S = 3e8, 1e11
 def length(seconds: float) -> str:
     """Such as `2d 3h 30min`."""
     parts, left = [], round(abs(seconds), 6)
-    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+    for unit, size in UNITS_S.items():
         count, left = divmod(left, size)
         parts += [f"{count:.0f}{unit}"] if count else []
     parts += [f"{format_number(left)}s"] if round(left, 6) or not parts else []

@@ -62,6 +62,28 @@ def scenario_options(function: Function) -> Function:
             help="Override any key of the scenario, such as routing.threshold=0.1.",
         ),
     )
+    return _with_options(function, decorators)
+
+
+def reading_options(function: Function) -> Function:
+    """How a contact file is read."""
+    decorators = (
+        click.option(
+            "--format", help="tij, csv, one, ion, dtnsim, pycgr, hdtn, asabr, ccp or pons.  [default: by content]"
+        ),
+        click.option(
+            "--columns",
+            metavar="ROLE=COLUMN,...",
+            callback=lambda _context, _option, text: pairs(text.split(","), "--columns") if text else None,
+            help="A table's a, b, start, and end or duration, each by title or by number from 1.",
+        ),
+        click.option("--time-unit", metavar="UNIT", help="Of a table's bare numbers: us, ms, s, min, h or d."),
+        click.option("--timezone", default="UTC", metavar="ZONE", help="Of dates that name none.  [default: UTC]"),
+    )
+    return _with_options(function, decorators)
+
+
+def _with_options(function: Function, decorators: Sequence[Callable[[Function], Function]]) -> Function:
     for decorator in reversed(decorators):
         function = decorator(function)
     return function

@@ -4,14 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 from pdtn_emulator.comparing.estimates import Estimate, Group
 from pdtn_emulator.results.run_words import Rows
-from pdtn_emulator.wording import noted, percent, size
-
-_UNITS_S = {"d": 86400, "h": 3600, "min": 60}
+from pdtn_emulator.wording import UNITS_S, noted, percent, size
 
 
 def compare_words(groups: Sequence[Group], notes: Sequence[str]) -> Iterator[str | Rows]:
     longest_s = max(group.delay.mean or 0 for group in groups)
-    unit, unit_s = next(((name, size_s) for name, size_s in _UNITS_S.items() if longest_s >= 2 * size_s), ("s", 1))
+    unit, unit_s = next(((name, size_s) for name, size_s in UNITS_S.items() if longest_s >= 2 * size_s), ("s", 1))
     has_sizes = any(group.peak_storage_bytes.mean for group in groups)
 
     def row(group: Group) -> list[str]:

@@ -6,12 +6,12 @@ from pdtn_core.arrays import Floats
 from pdtn_core.errors import InputError
 from pdtn_core.grid import Grid
 from pdtn_emulator import limits
+from pdtn_emulator.learning.rhythm import WEEK_S
 from pdtn_emulator.learning.training import Training
 from pdtn_emulator.scenario.links import whole_steps
 
 # A period with less than this share of the usual activity is a day off.
 _OFF_LEVEL = 0.2
-_WEEK_S = 7 * 86400
 _MOST_CELLS = 10 * limits.CONTACTS
 
 
@@ -96,7 +96,7 @@ class Sightings:
 
     def weekly_factors(self) -> Floats | None:
         """For each step of a week from the grid's origin: how far days off lower it. None if none do."""
-        days = _WEEK_S / self._period_s
+        days = WEEK_S / self._period_s
         if days != 7 or self.is_on.all():
             return None
         weekday = (np.arange(len(self.level)) + self._first_period) % 7

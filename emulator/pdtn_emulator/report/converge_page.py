@@ -7,10 +7,7 @@ from msgspec import Struct
 
 from pdtn_emulator.central.verdict import listed
 from pdtn_emulator.report.converge_plots import COSTS, PROGRESS, cost_plots, progress_section, recovery_section
-from pdtn_emulator.report.description import (
-    Page,
-    Section,
-)
+from pdtn_emulator.report.description import Page, Section
 from pdtn_emulator.report.measurements import Measurement, estimate, read_measurements
 from pdtn_emulator.report.sweep_plots import setting_label
 from pdtn_emulator.results.reading import read_json

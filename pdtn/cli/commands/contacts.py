@@ -4,28 +4,7 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import Function, json_flag, pairs, show
-
-_READING = (
-    click.option(
-        "--format", help="tij, csv, one, ion, dtnsim, pycgr, hdtn, asabr, ccp or pons.  [default: by content]"
-    ),
-    click.option(
-        "--columns",
-        metavar="ROLE=COLUMN,...",
-        callback=lambda _context, _option, text: pairs(text.split(","), "--columns") if text else None,
-        help="A table's a, b, start, and end or duration, each by title or by number from 1.",
-    ),
-    click.option("--time-unit", metavar="UNIT", help="Of a table's bare numbers: us, ms, s, min, h or d."),
-    click.option("--timezone", default="UTC", metavar="ZONE", help="Of dates that name none.  [default: UTC]"),
-)
-
-
-def reading_options(function: Function) -> Function:
-    """How a contact file is read."""
-    for decorator in reversed(_READING):
-        function = decorator(function)
-    return function
+from pdtn.cli.options import json_flag, reading_options, show
 
 
 @click.command()

@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from pdtn.cli.commands.contacts import reading_options
-from pdtn.cli.options import json_flag, out_option, scenario_options, seeds_option, show, vary_option
+from pdtn.cli.options import json_flag, out_option, reading_options, scenario_options, seeds_option, show, vary_option
 
 
 @click.command()
