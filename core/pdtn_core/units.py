@@ -48,6 +48,11 @@ def parse_duration(text: str) -> float:
     return float(number * SECONDS_PER[unit.lower() or "s"])
 
 
+def optional_duration(given: float | str | None) -> float | None:
+    """For an argument that is a number of seconds, text for `parse_duration`, or left out."""
+    return None if given is None else parse_duration(str(given))
+
+
 def parse_size(text: str) -> int:
     number, unit = _split(text, "a size", "512, 20MB or 1MiB")
     prefix = unit.removesuffix("bytes").removesuffix("byte").removesuffix("B").lower()

@@ -15,7 +15,7 @@ import numpy as np
 
 from pdtn_core.arrays import Floats, Ints
 from pdtn_core.contacts.grid import Grid
-from pdtn_core.contacts.links import Link
+from pdtn_core.contacts.links import Link, given_unmet
 
 #: A smaller share of a bundle's chance cannot change a sum of its chances, and is not followed.
 NEGLIGIBLE_SHARE = 1e-18
@@ -87,11 +87,7 @@ class Edge:
         for start, masses in self.meetings:
             low, high = max(start, first), min(start + len(masses), end)
             if low < high:
-                ahead = masses[low - start : high - start]
-                unmet = np.maximum(1 - (np.cumsum(ahead) - ahead), ahead)
-                miss[low - first : high - first] *= 1 - np.divide(
-                    ahead, unmet, out=np.zeros_like(ahead), where=ahead > 0
-                )
+                miss[low - first : high - first] *= 1 - given_unmet(masses[low - start : high - start])
         return 1 - miss
 
 
@@ -99,7 +95,7 @@ def edges_of(links: Sequence[Link], grid: Grid) -> list[Edge]:
     """Quickest first: of two contacts that open on one step, a bundle takes the quicker."""
     edges: dict[int, Edge] = {}
     for link in links:
-        delay = min(grid.steps_covering(link.delay_s), grid.steps)
+        delay = link.delay_steps(grid)
         if delay not in edges:
             edges[delay] = Edge(delay, np.ones(grid.steps), np.ones(grid.steps), [])
         edge = edges[delay]
@@ -140,9 +136,10 @@ class FirstContact:
 
     @staticmethod
     def _by_profile(link: Link, grid: Grid) -> Departures:
+        # By way of the chance of missing, so that it rounds as the general way does.
         chances = 1 - (1 - link.chances(grid))
         (steps,) = chances.nonzero()
-        chances, delay = chances[steps], min(grid.steps_covering(link.delay_s), grid.steps)
+        chances, delay = chances[steps], link.delay_steps(grid)
         arrival = np.minimum(steps + delay, grid.steps) if delay else steps
         return Departures(steps, 1 - chances, steps + 1, np.arange(len(steps)), arrival, chances)
 
@@ -268,7 +265,7 @@ class StepChances:
         edges: dict[tuple[int, int], list[Link]] = {}
         for peer, links in enumerate(links_by_peer):
             for link in links:
-                edges.setdefault((peer, min(grid.steps_covering(link.delay_s), grid.steps)), []).append(link)
+                edges.setdefault((peer, link.delay_steps(grid)), []).append(link)
         keys = sorted(edges)
         self.peer = np.array([peer for peer, _ in keys], dtype=np.intp)
         self.delay_steps = np.array([delay for _, delay in keys], dtype=np.intp)

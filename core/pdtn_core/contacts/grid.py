@@ -17,6 +17,11 @@ def rounded_down(time_s: float, length_s: float, origin_s: float = 0.0) -> float
     return grid.time_of(grid.step_holding(time_s))
 
 
+def overlaps(start_s: float, end_s: float, since_s: float, until_s: float) -> bool:
+    """Whether any of a contact lies from `since_s` to `until_s`. One of no length counts as its instant."""
+    return start_s < until_s and (end_s > since_s or start_s >= since_s)
+
+
 @dataclass(frozen=True)
 class Grid:
     """`steps` steps of `step_s` seconds. Step 0 lies `skipped` steps after `origin_s`.

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdtn_core.arrays import Floats, Ints
 from pdtn_core.contacts.clock import Clock, axis_time, clock_steps
-from pdtn_core.contacts.grid import Grid, instant
+from pdtn_core.contacts.grid import Grid, instant, overlaps
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,10 @@ class Link:
     def carries_from(self, node: str) -> bool:
         return node == self.a or (self.two_way and node == self.b)
 
+    def delay_steps(self, grid: Grid) -> int:
+        """Rounded up. Any delay that outlasts the grid counts as the grid's length."""
+        return min(grid.steps_covering(self.delay_s), grid.steps)
+
     def chances(self, grid: Grid) -> Floats:
         """The profile on each step of `grid`."""
         return np.array((*self.profile, 0.0)).take(_profile_places(grid, self.period_s, self.clock), mode="clip")
@@ -124,20 +128,20 @@ class Link:
                 shift_s = round((begins_s - span.start_s) / grid.step_s) * grid.step_s
                 begins_s, ends_s = instant(span.start_s + shift_s), instant(span.end_s + shift_s)
             is_skipped = begins_s == ends_s and span.start_s < span.end_s
-            if not is_skipped and begins_s < grid.end_s and (ends_s > grid.start_s or begins_s >= grid.start_s):
+            if not is_skipped and overlaps(begins_s, ends_s, grid.start_s, grid.end_s):
                 yield replace(span, start_s=begins_s, end_s=ends_s)
 
     def _repeated_between(self, spans: tuple[Span, ...], start_s: float, end_s: float) -> Iterator[Span]:
         for span in spans:
             if not self.period_s:
-                if span.start_s < end_s and (span.end_s > start_s or span.start_s >= start_s):
+                if overlaps(span.start_s, span.end_s, start_s, end_s):
                     yield span
                 continue
             first = max(0, math.floor((start_s - span.end_s) / self.period_s))
             for repeat in range(first, math.ceil((end_s - span.start_s) / self.period_s)):
                 shift_s = repeat * self.period_s
                 begins_s, ends_s = instant(span.start_s + shift_s), instant(span.end_s + shift_s)
-                if begins_s < end_s and (ends_s > start_s or begins_s >= start_s):
+                if overlaps(begins_s, ends_s, start_s, end_s):
                     yield replace(span, start_s=begins_s, end_s=ends_s)
 
 
@@ -146,6 +150,13 @@ def _profile_places(grid: Grid, period_s: float | None, clock: Clock) -> Ints:
     """The place in a profile that each step reads. Most links of a network have the same."""
     steps = np.arange(grid.skipped, grid.skipped + grid.steps)
     return clock_steps(clock, grid, steps) % max(1, round(period_s / grid.step_s)) if period_s else steps
+
+
+def given_unmet(masses: Floats) -> Floats:
+    """From the chance of a meeting on each step: its chance there, given that it has not happened on an earlier one."""
+    unmet = np.maximum(1 - (np.cumsum(masses) - masses), masses)
+    chances: Floats = np.divide(masses, unmet, out=np.zeros_like(masses), where=masses > 0)
+    return chances
 
 
 def join_certain(windows: list[Window]) -> list[Window]:

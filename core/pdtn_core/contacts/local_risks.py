@@ -36,7 +36,7 @@ class LocalRisks:
                 self._outgoing.setdefault(peer, []).append(link)
                 self._exposures.setdefault(peer, []).extend(own)
             if link.carries_from(peer):
-                delay = grid.steps_covering(link.delay_s)
+                delay = link.delay_steps(grid)
                 for start_s, end_s, draws, _ in own:
                     steps = max(0, grid.first_step_from(start_s)) + delay, max(0, grid.step_holding(end_s)) + delay
                     self._incoming.append((peer, slice(*steps), draws))

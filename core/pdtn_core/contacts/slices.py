@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdtn_core.contacts.grid import Grid, instant
-from pdtn_core.contacts.links import Link, Window, join_certain
+from pdtn_core.contacts.links import Link, Window, given_unmet, join_certain
 
 #: The shortest time that is told apart. A contact of no length lasts this long.
 TICK_S = 1e-6
@@ -41,9 +41,7 @@ def windows_of(link: Link, grid: Grid) -> list[Window]:
     if link.profile:
         windows += _step_windows(0, link.chances(grid), grid)
     for first, masses in link.meeting_masses(grid):
-        # The chance of the meeting on each step, given that it has not happened on an earlier one.
-        unmet = np.maximum(1 - (np.cumsum(masses) - masses), masses)
-        windows += _step_windows(first, np.divide(masses, unmet, out=np.zeros_like(masses), where=masses > 0), grid)
+        windows += _step_windows(first, given_unmet(masses), grid)
     return join_certain(windows)
 
 

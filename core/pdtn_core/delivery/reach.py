@@ -45,8 +45,10 @@ def _by_next_hop(table: Table, here: Arrivals) -> dict[str, Arrivals]:
 def risks_met(local_plan: LocalPlan, table: Table, here: Arrivals, last_step: int) -> set[Draw]:
     """The draws on the contacts that what arrives here would wait for."""
     risks = local_plan.risks
-    bound = _by_next_hop(table, here).items() if risks else ()
-    return {draw for peer, own in bound if risks for draw in risks.draws_between(peer, int(own.steps[0]), last_step)}
+    if not risks:
+        return set()
+    bound = _by_next_hop(table, here).items()
+    return {draw for peer, own in bound for draw in risks.draws_between(peer, int(own.steps[0]), last_step)}
 
 
 def total_of(flow: Arrivals, states: RiskStates | None) -> float:
@@ -144,7 +146,8 @@ def _follow(
             if node == destination:
                 delivered.append(here)
             elif node in tables:
-                scheme.risks |= set() if states else risks_met(local_plans[node], tables[node], here, last_step)
+                if not states:
+                    scheme.risks |= risks_met(local_plans[node], tables[node], here, last_step)
                 for peer, flow in pass_on(local_plans[node], tables[node], here, last_step, states).items():
                     total = total_of(flow, states)
                     scheme.add_flow(node, peer, total)

@@ -16,9 +16,7 @@ class StepCdf(NamedTuple):
     @staticmethod
     def of(cdf: Floats) -> "StepCdf":
         """From the chance on every step."""
-        rises = cdf.copy()
-        rises[1:] -= cdf[:-1]
-        (steps,) = (rises > 0).nonzero()
+        (steps,) = (_rises(cdf) > 0).nonzero()
         return StepCdf(steps, cdf[steps])
 
     @staticmethod
@@ -43,6 +41,11 @@ class StepCdf(NamedTuple):
     @property
     def rises(self) -> Floats:
         """The chance of arriving on each of `steps`."""
-        rises = self.chances.copy()
-        rises[1:] -= self.chances[:-1]
-        return rises
+        return _rises(self.chances)
+
+
+def _rises(cdf: Floats) -> Floats:
+    """As `np.diff` from 0, which on a short array takes several times as long."""
+    rises = cdf.copy()
+    rises[1:] -= cdf[:-1]
+    return rises

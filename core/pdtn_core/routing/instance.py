@@ -30,8 +30,8 @@ class Instance(NamedTuple):
 
     `late_routes` also gives a route to bundles that can no longer make that deadline.
     `no_direct` names a source whose links to the destination are left out.
-    `excluded` has the nodes that are left out, and also the `odds`, as entries that no node can be called. So an
-    instance has kept its form on the wire, and an agent that knows no risks passes them on.
+    `excluded` has the nodes that are left out. It also carries the `odds`, as entries that start with a line break and
+    so name no node. That way an agent of the first release, which knows no risks, accepts them and passes them on.
     """
 
     destination: str

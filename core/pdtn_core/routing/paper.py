@@ -21,8 +21,7 @@ def update(routes: Sequence[RouteState]) -> list[Floats]:
 
 def _update(route: RouteState) -> Floats:
     local_plan = route.local_plan
-    shape = (route.layout.grid.steps, len(route.layout.deadlines))
-    best = np.zeros(shape) if route.advert is None else route.advert.copy()
+    best = np.zeros(route.shape) if route.advert is None else route.advert.copy()
     next_hop = route.single_choices()[:, 0]
     # B only ever improves, so a candidate that has lost once need not be kept.
     news = {

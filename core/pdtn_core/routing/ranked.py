@@ -44,8 +44,7 @@ def _compiled_update(route: RouteState, ways: SingleWays) -> Floats:
     advert, route.choices = np.zeros(route.shape), np.empty((route.shape[0], 1), dtype=np.intp)
     waiting = np.zeros((len(ways.stay) + 1, len(route.local_plan.peers), 2))
     kernels.ranked.update(route.heard_by_peer(), *ways, waiting, advert, route.choices)
-    if route.layout.deadlines:
-        _fill_distribution(route, advert[:, RANKED.own_columns :])
+    _fill_distribution(route, advert)
     return advert
 
 
@@ -88,8 +87,7 @@ def _taken(candidates: _Pairs, choice: Ints) -> _Pairs:
 def _advert(route: RouteState, chosen: _Pairs) -> Floats:
     advert = np.zeros(route.shape)
     advert[:, VALUE], advert[:, HOPS] = chosen.real, chosen.imag
-    if route.layout.deadlines:
-        _fill_distribution(route, advert[:, RANKED.own_columns :])
+    _fill_distribution(route, advert)
     return advert
 
 
@@ -98,9 +96,11 @@ def _own_columns(route: RouteState, peer: str, silent: Floats) -> Floats:
     return advert[:, :2] if route.layout.deadlines else advert
 
 
-def _fill_distribution(route: RouteState, distribution: Floats) -> None:
-    """B_x needs B_y only from the neighbours that win a step."""
-    next_hop = route.single_choices()[:, 0]
+def _fill_distribution(route: RouteState, advert: Floats) -> None:
+    """Any columns of B_x, which need B_y only from the neighbours that win a step."""
+    if not route.layout.deadlines:
+        return
+    distribution, next_hop = advert[:, RANKED.own_columns :], route.single_choices()[:, 0]
     for place in set(next_hop.tolist()) - {NO_HOP}:
         peer = route.local_plan.peers[place]
         bound = next_hop == place
