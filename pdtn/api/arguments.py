@@ -1,7 +1,9 @@
 """The arguments that the functions share."""
 
+import os
 from collections.abc import Mapping
 
+File = str | os.PathLike[str]
 Time = float | str
 Overrides = Mapping[str, object] | None
 

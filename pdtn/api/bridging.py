@@ -3,8 +3,7 @@
 import threading
 from collections.abc import Sequence
 
-from pdtn.api.arguments import Time
-from pdtn.api.devices import File
+from pdtn.api.arguments import File, Time
 from pdtn_agent.device.bridge.outbound import Route
 from pdtn_agent.device.bridge.running import Bridge
 from pdtn_agent.device.config import config_path, load_config

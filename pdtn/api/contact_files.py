@@ -8,9 +8,8 @@ from pdtn_core.errors import InputError
 from pdtn_emulator.contacts import read_contacts
 from pdtn_emulator.contacts.ccsds import PLANNED, is_ccsds_folder
 from pdtn_emulator.contacts.flags import SourceFlags, read_options
-from pdtn_emulator.contacts.gtfs.feed import is_feed
-from pdtn_emulator.contacts.writers import Export, format_for, write_contacts
-from pdtn_emulator.jobs.contacts import ContactsResult, run_bundles, run_contacts, summary_of
+from pdtn_emulator.contacts.writers import format_for
+from pdtn_emulator.jobs.contacts import ContactsResult, convert, is_run_folder, run_contacts, summary_of
 
 
 def contacts(
@@ -35,10 +34,9 @@ def contacts(
         raise InputError("say where to write with --out")
     to = format_for(target, to) if target else None
     options = read_options(columns, time_unit, timezone, flags)
-    if is_ccsds_folder(path):
-        path /= PLANNED
-    if is_run := path.is_dir() and not is_feed(path):
-        if format or columns or time_unit or any(each is not None for each in flags.values()):
+    has_reading_flags = bool(format or columns or time_unit) or any(each is not None for each in flags.values())
+    if is_run := is_run_folder(path):
+        if has_reading_flags:
             raise InputError(
                 f"{path}: a run takes no format or other flag for reading; choose what is written with --to"
             )
@@ -46,14 +44,7 @@ def contacts(
     elif trial is not None:
         raise InputError(f"{path}: only a run folder has trials")
     else:
-        read = read_contacts(path, format, options)
+        read = read_contacts(path / PLANNED if is_ccsds_folder(path) else path, format, options)
     if target and to:
-        if target.exists() and target.samefile(read.path):
-            raise InputError(f"{target} is the file that is read; choose another --out")
-        if read.period_s:
-            read.notes.append("only the loop's first round is written")
-        if read.risks and to == "csv":
-            read.notes.append("the table only names the risks; a scenario that reads the source itself has their odds")
-        bundles = run_bundles(path, read.notes) if is_run and to == "one" else ()
-        write_contacts(target, to, Export(read.contacts, bundles, read.notes), force)
+        convert(read, target, to, force, run=path if is_run else None)
     return summary_of(read, target)

@@ -14,20 +14,19 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from pdtn.api.arguments import Overrides, Time, overriding
+from pdtn.api.arguments import File, Overrides, Time, overriding
 from pdtn_agent.device.app import ipc
 from pdtn_agent.device.app.client import Client, Received
 from pdtn_agent.device.app.endpoint import Endpoint, post_of
 from pdtn_agent.device.app.ipc import Pinged, Sent
 from pdtn_agent.device.config import config_path
 from pdtn_core.errors import InputError
-from pdtn_core.units import parse_duration
+from pdtn_core.units import optional_duration
 
 if TYPE_CHECKING:
     from pdtn_emulator.provisioning.site import Site
     from pdtn_emulator.scenario.loading import Source
 
-File = str | os.PathLike[str]
 _MAX_IN_MEMORY_BYTES = 1_000_000
 
 
@@ -116,7 +115,7 @@ def _sized(stream: IO[bytes], stack: ExitStack) -> tuple[IO[bytes], int]:
 def receiving(
     out: File, count: int | None, timeout: Time | None, service: str | int | None, config: File | None
 ) -> Iterator[Received]:
-    timeout_s = None if timeout is None else parse_duration(str(timeout))
+    timeout_s = optional_duration(timeout)
     if (timeout_s or 0) < 0 or (count or 0) < 0:
         raise InputError("neither the count nor the timeout can be negative")
     with closing(Client(config_path(config))) as client:
@@ -174,7 +173,7 @@ def reload(*, config: File | None = None) -> dict[str, Any]:
 
 
 def pinging(node: str, timeout: Time | None, priority: int, config: File | None) -> Iterator[Pinged]:
-    timeout_s = None if timeout is None else parse_duration(str(timeout))
+    timeout_s = optional_duration(timeout)
     with closing(Client(config_path(config))) as client:
         yield from client.ping(ipc.Ping(str(node), timeout_s, priority))
 

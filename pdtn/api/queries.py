@@ -4,7 +4,7 @@ from pdtn.api.arguments import Overrides, Time, overriding
 from pdtn_core.delivery.algebra import Distribution, of_links
 from pdtn_core.delivery.guarantee import Condition, parse_guarantee
 from pdtn_core.errors import InputError
-from pdtn_core.units import parse_duration, parse_size
+from pdtn_core.units import optional_duration, parse_size
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.common.values import parse_time, parse_zone
 from pdtn_emulator.jobs.predict import predicting
@@ -37,7 +37,7 @@ def _question(
     guarantee: str | Condition | None,
     size: int | str,
 ) -> Question:
-    lifetime_s = None if lifetime is None else parse_duration(str(lifetime))
+    lifetime_s = optional_duration(lifetime)
     if lifetime_s is not None and lifetime_s < 0:
         raise InputError(f"the lifetime {lifetime} is negative")
     condition = parse_guarantee(guarantee) if isinstance(guarantee, str) else guarantee

@@ -6,7 +6,7 @@ from typing import Unpack
 
 from pdtn.api.arguments import Time
 from pdtn_core.errors import InputError
-from pdtn_core.units import parse_duration
+from pdtn_core.units import optional_duration
 from pdtn_emulator.contacts.flags import SourceFlags
 from pdtn_emulator.jobs.init import writing
 from pdtn_emulator.jobs.init.source import Reading
@@ -29,7 +29,7 @@ def init(
 
     Without a source it is a starter. With `merge`, the bundles that a flow sends within each such span go as one.
     """
-    merge_s = None if merge is None else parse_duration(str(merge))
+    merge_s = optional_duration(merge)
     if merge_s is not None and merge_s <= 0:
         raise InputError("--merge must be a time above 0")
     given = {flag: value for flag, value in flags.items() if value is not None}

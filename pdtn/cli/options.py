@@ -10,7 +10,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, and nothing else.")
 out_option = click.option("--out", metavar="DIR", help="Where to write.  [default: a new folder in runs/]")
-
+force_flag = click.option("--force", is_flag=True, help="Replace --out if it exists.")
+seed_option = click.option("--seed", type=int, help="Decides all that is drawn at random.  [default: the scenario's]")
+trials_option = click.option("--trials", type=click.IntRange(1), help="How often a run draws the contacts afresh.")
+broker_option = click.option("--broker", default="auto", show_default=True, help="auto, embedded, mosquitto, or a URL.")
+workers_option = click.option(
+    "--workers", type=click.IntRange(1), help="Pack the nodes into this many processes or containers."
+)
+config_option = click.option(
+    "--config", metavar="FILE", help="The node's agent.yaml.  [default: $PDTN_CONFIG, or ~/pdtn-node/agent.yaml]"
+)
+priority_option = click.option("--priority", type=int, default=0, metavar="N", help="Higher goes first.  [default: 0]")
 live_option = click.option(
     "--live",
     type=click.IntRange(0, 65535),
@@ -24,7 +34,7 @@ cluster_option = click.option(
 )
 
 
-def pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
+def _pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
     split = [text.partition("=") for text in texts]
     for key, equals, value in split:
         if not key or not equals or not value:
@@ -33,7 +43,7 @@ def pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
 
 
 def _varied(texts: Sequence[str]) -> dict[str, list[str]]:
-    vary = {key: [value.strip() for value in values.split(",")] for key, values in pairs(texts, "--vary").items()}
+    vary = {key: [value.strip() for value in values.split(",")] for key, values in _pairs(texts, "--vary").items()}
     if len(vary) < len(texts):
         raise click.UsageError("--vary names a key twice; give all its values at once, as KEY=V,V,...")
     for key, values in vary.items():
@@ -62,7 +72,7 @@ def scenario_options(function: Function) -> Function:
     """SCENARIO, and the flags that override it. They arrive as keyword arguments of the API."""
     decorators = (
         click.argument("scenario"),
-        click.option("--policy", help="ranked, paper, opportunistic, a baseline, or your own."),
+        click.option("--policy", help="ranked, scheduled, utility, another built-in one, or your own."),
         click.option("--copies", type=click.IntRange(1), help="The most copies of one bundle."),
         click.option("--step", metavar="TIME", help="The length of a routing step."),
         click.option(
@@ -70,7 +80,7 @@ def scenario_options(function: Function) -> Function:
             "overrides",
             multiple=True,
             metavar="KEY=VALUE",
-            callback=lambda _context, _option, texts: pairs(texts, "--set"),
+            callback=lambda _context, _option, texts: _pairs(texts, "--set"),
             help="Override any key of the scenario, such as routing.threshold=0.1.",
         ),
     )
@@ -88,7 +98,7 @@ def reading_options(function: Function) -> Function:
         click.option(
             "--columns",
             metavar="ROLE=COLUMN,...",
-            callback=lambda _context, _option, text: pairs(text.split(","), "--columns") if text else None,
+            callback=lambda _context, _option, text: _pairs(text.split(","), "--columns") if text else None,
             help="A table's a, b, start, and end or duration, each by title or by number from 1.",
         ),
         click.option("--time-unit", metavar="UNIT", help="Of a table's bare numbers: us, ms, s, min, h or d."),
@@ -115,5 +125,12 @@ def _with_options(function: Function, decorators: Sequence[Callable[[Function], 
     return function
 
 
+def show_json(document: object) -> None:
+    click.echo(json.dumps(document, allow_nan=False))
+
+
 def show(as_json: bool, document: Callable[[], object], lines: Callable[[], Iterable[str]]) -> None:
-    click.echo(json.dumps(document(), allow_nan=False) if as_json else "\n".join(lines()))
+    if as_json:
+        show_json(document())
+    else:
+        click.echo("\n".join(lines()))

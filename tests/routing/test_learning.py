@@ -88,7 +88,7 @@ def test_learn_overwrites_nothing_unasked(tmp_path):
     trace = write_trace(tmp_path / "trace.csv", office_contacts(range(4), people=PEOPLE[:6]))
     Path("trace.yaml").write_text("mine")
     assert "--force" in pdtn_command("learn", trace, status=2).stderr
-    pdtn_command("learn", trace, "--out", trace, "--force", status=2)
+    assert "a trace that is read" in pdtn_command("learn", trace, "--out", trace, "--force", status=2).stderr
     assert Path("trace.yaml").read_text() == "mine"
     assert csv_rows(trace)
     assert "forecast band" in pdtn_command("learn", trace, "--force").stdout

@@ -11,7 +11,10 @@ import msgspec
 
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.errors import InputError
+from pdtn_emulator.contacts.ccsds import is_ccsds_folder
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile
+from pdtn_emulator.contacts.gtfs.feed import is_feed
+from pdtn_emulator.contacts.writers import Export, write_contacts
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,23 @@ def summary_of(read: ContactFile, written: Path | None) -> ContactsResult:
     )
 
 
+def convert(read: ContactFile, target: Path, format: str, force: bool, run: Path | None) -> None:
+    """Write what was read in another `format`, with notes on what is lost. `run` is the folder that it is from."""
+    if target.exists() and target.samefile(read.path):
+        raise InputError(f"{target} is the file that is read; choose another --out")
+    if read.period_s:
+        read.notes.append("only the loop's first round is written")
+    if read.risks and format == "csv":
+        read.notes.append("the table only names the risks; a scenario that reads the source itself has their odds")
+    bundles = _run_bundles(run, read.notes) if run and format == "one" else ()
+    write_contacts(target, format, Export(read.contacts, bundles, read.notes), force)
+
+
+def is_run_folder(path: Path) -> bool:
+    """Any folder is taken for one, unless it is a source of contacts."""
+    return path.is_dir() and not is_ccsds_folder(path) and not is_feed(path)
+
+
 class _ContactEvent(msgspec.Struct):
     trial: int
     time_s: float
@@ -120,7 +140,7 @@ def run_contacts(folder: Path, trial: int) -> ContactFile:
     return result
 
 
-def run_bundles(folder: Path, notes: list[str]) -> tuple[Bundle, ...]:
+def _run_bundles(folder: Path, notes: list[str]) -> tuple[Bundle, ...]:
     # Imported here, because reading a trace needs no scenario.
     from pdtn_emulator.scenario.loading import load
 

@@ -27,9 +27,7 @@ from pdtn_emulator.live.run_page import RunPage
 from pdtn_emulator.live.serving import live_page
 from pdtn_emulator.results.detailing import prepare_detail
 from pdtn_emulator.results.run_folder import EventLog, write_settings
-from pdtn_emulator.results.run_result import (
-    RunResult,
-)
+from pdtn_emulator.results.run_result import RunResult
 from pdtn_emulator.scenario.memory import require_room
 from pdtn_emulator.scenario.scenario import Scenario
 from pdtn_emulator.start import launched
@@ -60,7 +58,7 @@ def run_with_forecasts(
     page: RunPage | None = None,
 ) -> tuple[RunResult, Mapping[str, BundleForecast]]:
     """With each bundle's whole forecast, of which the result keeps only the chance."""
-    require_room(scenario, scenario.destinations, "sim" if launch.launcher == "sim" else "broker")
+    require_room(scenario, scenario.destinations, launch.memory_use)
     if launch.launcher == "sim":
         use_kernels_if_large(scenario, scenario.destinations)
     if shows_progress and launch.launcher != "sim" and (advice := launcher_advice(scenario)):

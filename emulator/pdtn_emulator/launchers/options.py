@@ -10,6 +10,7 @@ from pdtn_agent.protocol.topics import file_names
 from pdtn_agent.settings import NodeSettings
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.wording import counted, size
+from pdtn_emulator.scenario.memory import Use
 from pdtn_emulator.scenario.scenario import Scenario
 
 _ENGINE_LAUNCHERS = ("docker", "swarm")
@@ -49,6 +50,10 @@ class Launch:
         if self.pace is not None and not 0 < self.pace < math.inf:
             raise InputError("--pace must be a number above 0")
         self._check_container_options()
+
+    @property
+    def memory_use(self) -> Use:
+        return "sim" if self.launcher == "sim" else "broker"
 
     def _check_container_options(self) -> None:
         if self.launcher in CONTAINER_LAUNCHERS and (self.broker not in ("auto", "mosquitto") or self.external):

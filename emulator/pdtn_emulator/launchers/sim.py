@@ -19,8 +19,8 @@ from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.errors import InvariantError
 from pdtn_emulator.launchers.base import Expected, Fleet
 
-TICK_S = 0.01
-_OVERTAKING_S = 5 * TICK_S
+_TICK_S = 0.01
+_OVERTAKING_S = 5 * _TICK_S
 _BROKER_DOWN_S = 0.5
 _MAX_FLUSHES_PER_NODE = 100_000
 
@@ -124,10 +124,10 @@ class SimFleet(Fleet):
             while self._deadlines and not self._is_still_due(*self._deadlines[0]):
                 heapq.heappop(self._deadlines)
             if self._deadlines:
-                tick = min(tick, math.floor(self._deadlines[0][0] / TICK_S) + 1)
+                tick = min(tick, math.floor(self._deadlines[0][0] / _TICK_S) + 1)
             if tick == math.inf:
                 return False
-            self._now = max(self._now, tick * TICK_S)
+            self._now = max(self._now, tick * _TICK_S)
             for receiver, delivery in self._under_way.pop(int(tick), ()):
                 self._deliver(receiver, delivery)
             while self._deadlines and self._deadlines[0][0] <= self._now + 1e-9:
@@ -170,14 +170,14 @@ class SimFleet(Fleet):
         if self._latencies is None and self._is_calm:
             self._deliver(receiver, delivery)
             return
-        latency_s = TICK_S
+        latency_s = _TICK_S
         if self._latencies is not None:
             pair = delivery[0], receiver
             latency_s = self._latencies.get(pair) or self._latencies.setdefault(
-                pair, self._draws.choice((1, 2)) * TICK_S
+                pair, self._draws.choice((1, 2)) * _TICK_S
             )
         for delay_s in self._faults.delays(self._draws, _OVERTAKING_S):
-            tick = round((self._now + latency_s + delay_s) / TICK_S)
+            tick = round((self._now + latency_s + delay_s) / _TICK_S)
             self._under_way.setdefault(tick, []).append((receiver, delivery))
 
     def _deliver(self, receiver: str, delivery: Delivery) -> None:

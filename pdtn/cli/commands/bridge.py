@@ -7,8 +7,12 @@ from typing import Any
 
 import click
 
-from pdtn.cli.commands.devices import config_option, priority_option
-from pdtn.cli.options import json_flag, show
+from pdtn.cli.options import (
+    config_option,
+    json_flag,
+    priority_option,
+    show,
+)
 
 
 @click.command()

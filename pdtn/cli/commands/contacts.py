@@ -4,7 +4,12 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import json_flag, reading_options, show
+from pdtn.cli.options import (
+    force_flag,
+    json_flag,
+    reading_options,
+    show,
+)
 
 
 @click.command()
@@ -13,7 +18,7 @@ from pdtn.cli.options import json_flag, reading_options, show
 @click.option("--trial", type=click.IntRange(0), metavar="N", help="Of a run folder.  [default: 0]")
 @click.option("--out", metavar="FILE", help="Write the contacts there.")
 @click.option("--to", metavar="FORMAT", help="What to write: one, ion or csv.  [default: by the name of --out]")
-@click.option("--force", is_flag=True, help="Replace --out if it exists.")
+@force_flag
 @json_flag
 def contacts(as_json: bool, **arguments: Any) -> None:
     """Say what a trace or contact plan holds, or convert it.

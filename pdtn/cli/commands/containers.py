@@ -5,14 +5,20 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import json_flag, scenario_options, show
+from pdtn.cli.options import (
+    json_flag,
+    scenario_options,
+    seed_option,
+    show,
+    trials_option,
+)
 
 
 @click.command()
 @scenario_options
 @click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many containers.")
-@click.option("--seed", type=int)
-@click.option("--trials", type=click.IntRange(1), help="How often to draw the contacts afresh.")
+@seed_option
+@trials_option
 @click.option("--out", metavar="DIR", help="Where to write.  [default: NAME-compose]")
 @json_flag
 def compose(as_json: bool, **arguments: Any) -> None:

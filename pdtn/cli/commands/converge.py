@@ -4,7 +4,17 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import cluster_option, json_flag, out_option, scenario_options, seeds_option, show, vary_option
+from pdtn.cli.options import (
+    broker_option,
+    cluster_option,
+    json_flag,
+    out_option,
+    scenario_options,
+    seeds_option,
+    show,
+    vary_option,
+    workers_option,
+)
 
 
 @click.command()
@@ -15,8 +25,8 @@ from pdtn.cli.options import cluster_option, json_flag, out_option, scenario_opt
 @seeds_option
 @click.option("--chaos", is_flag=True, help="Draw faults from each seed, heal the network, and check the invariants.")
 @click.option("--launcher", type=click.Choice(["sim", "process", "docker", "swarm"]), default="sim", show_default=True)
-@click.option("--broker", default="auto", show_default=True, help="auto, embedded, mosquitto, or a URL.")
-@click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many processes or containers.")
+@broker_option
+@workers_option
 @cluster_option
 @out_option
 @json_flag

@@ -5,12 +5,14 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import json_flag, scenario_options, show
-
-config_option = click.option(
-    "--config", metavar="FILE", help="The node's agent.yaml.  [default: $PDTN_CONFIG, or ~/pdtn-node/agent.yaml]"
+from pdtn.cli.options import (
+    config_option,
+    json_flag,
+    priority_option,
+    scenario_options,
+    show,
+    show_json,
 )
-priority_option = click.option("--priority", type=int, default=0, metavar="N", help="Higher goes first.  [default: 0]")
 
 
 @click.command()
@@ -93,7 +95,7 @@ def recv(
         if count is not None:
             raise
     if as_json:
-        show(True, lambda: {"files": files}, list)
+        show_json({"files": files})
     if count is not None and len(files) < count:
         click.echo(f"error: only {len(files)} of {count} files came in time", err=True)
         return 1

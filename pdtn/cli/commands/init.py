@@ -4,14 +4,19 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import json_flag, reading_options, show
+from pdtn.cli.options import (
+    force_flag,
+    json_flag,
+    reading_options,
+    show,
+)
 
 
 @click.command()
 @click.argument("source", required=False)
 @click.option("--out", metavar="FILE", help="Where to write.  [default: named after SOURCE]")
 @click.option("--merge", metavar="TIME", help="Send the bundles of each such span of a flow as one.")
-@click.option("--force", is_flag=True, help="Replace --out if it exists.")
+@force_flag
 @reading_options
 @json_flag
 def init(as_json: bool, **arguments: Any) -> None:

@@ -4,7 +4,11 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import json_flag, scenario_options, show
+from pdtn.cli.options import (
+    json_flag,
+    scenario_options,
+    show,
+)
 
 
 @click.command()

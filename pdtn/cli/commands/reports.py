@@ -2,7 +2,10 @@
 
 import click
 
-from pdtn.cli.options import json_flag, show
+from pdtn.cli.options import (
+    json_flag,
+    show,
+)
 
 
 @click.command()

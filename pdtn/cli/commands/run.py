@@ -4,7 +4,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pdtn.cli.options import json_flag, live_option, out_option, scenario_options, show
+from pdtn.cli.options import (
+    broker_option,
+    json_flag,
+    live_option,
+    out_option,
+    scenario_options,
+    seed_option,
+    show,
+    show_json,
+    trials_option,
+    workers_option,
+)
 
 if TYPE_CHECKING:
     from pdtn_emulator.results.run_result import RunResult
@@ -18,15 +29,15 @@ if TYPE_CHECKING:
     default="process",
     show_default=True,
 )
-@click.option("--broker", default="auto", show_default=True, help="auto, embedded, mosquitto, or a URL.")
-@click.option("--workers", type=click.IntRange(1), help="Pack the nodes into this many processes or containers.")
+@broker_option
+@workers_option
 @click.option("--external", multiple=True, metavar="NODE", help="Leave this node to an agent started elsewhere.")
 @click.option("--pace", type=click.FloatRange(0, min_open=True), help="Virtual seconds per real second.")
 @click.option("--cpus", type=float, help="The most CPUs for each container.  [default: 1]")
 @click.option("--memory", metavar="SIZE", help="The most memory for each container.  [default: 2GiB]")
 @click.option("--publish", type=int, metavar="PORT", help="Open the containers' broker on this port of 127.0.0.1.")
-@click.option("--seed", type=int)
-@click.option("--trials", type=click.IntRange(1), help="How often to draw the contacts afresh.")
+@seed_option
+@trials_option
 @click.option(
     "--events/--no-events",
     default=None,
@@ -46,7 +57,7 @@ def run(as_json: bool, **arguments: Any) -> int:
 @scenario_options
 @click.option("--launcher", type=click.Choice(["process", "docker"]), default="process", show_default=True)
 @click.option("--pace", type=float, default=1.0, show_default=True, help="Virtual seconds per real second.")
-@click.option("--seed", type=int)
+@seed_option
 @live_option
 @out_option
 @json_flag
@@ -68,7 +79,7 @@ def execute(node: str, command: tuple[str, ...], folder: str | None, as_json: bo
 
     ended = rehearsing.exec(node, command, run=folder, capture=as_json)
     if as_json:
-        show(as_json, ended.as_dict, list)
+        show_json(ended.as_dict())
     return ended.status
 
 

@@ -37,7 +37,7 @@ class Finished:
 
 
 def require_room_for(scenario: Scenario, destination: str, launch: Launch) -> None:
-    require_room(scenario, [destination], "sim" if launch.launcher == "sim" else "broker")
+    require_room(scenario, [destination], launch.memory_use)
 
 
 def run_here(job: Job) -> Finished:

@@ -37,9 +37,7 @@ class Offer:
 
 
 class OfferFinder:
-    """Works out what each neighbour would have been worth to one bundle. Nodes do not record that, so it is
-    recomputed.
-    """
+    """Works out what each neighbour would have been worth to one bundle, which nodes do not record."""
 
     def __init__(self, detail: Detail, bundle: Bundle) -> None:
         self._detail, self._grid, self._bundle = detail, detail.grid, bundle

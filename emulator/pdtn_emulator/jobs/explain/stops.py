@@ -8,10 +8,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from pdtn_core.contacts.grid import Grid
+from pdtn_core.contacts.grid import Grid, overlaps
 from pdtn_core.contacts.links import Link, links_by_node
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.contacts.risks import exposures, given
+from pdtn_core.contacts.slices import TICK_S
 from pdtn_core.routing.binding import bindings
 from pdtn_emulator.common.wording import length, moment
 from pdtn_emulator.jobs.explain.offers import Offer, OfferFinder
@@ -34,11 +35,6 @@ class Missed:
     chances: int
 
 
-def overlaps(start_s: float, end_s: float, period: Period) -> bool:
-    """An interval of no length counts as its instant."""
-    return start_s < period[1] and (end_s > period[0] or start_s >= period[0])
-
-
 def missed_with(
     peer: str, links: Sequence[Link], grid: Grid, awaited: Sequence[Period], contacts: Sequence[LoggedEvent]
 ) -> list[Missed]:
@@ -50,7 +46,7 @@ def missed_with(
         (start_s, end_s, probability)
         for link in links
         for start_s, end_s, probability in _chances(link, grid, awaited)
-        if not any(overlaps(each.time_s, each.end_s, (start_s, max(end_s, start_s + 1e-6))) for each in contacts)
+        if not any(overlaps(each.time_s, each.end_s, start_s, max(end_s, start_s + TICK_S)) for each in contacts)
     )
     runs: list[list[PossibleContact]] = []
     for chance in chances:
@@ -66,7 +62,7 @@ def missed_with(
 
 def _chances(link: Link, grid: Grid, awaited: Sequence[Period]) -> Iterator[PossibleContact]:
     def is_awaited(start_s: float, end_s: float) -> bool:
-        return any(overlaps(start_s, end_s, period) for period in awaited)
+        return any(overlaps(start_s, end_s, *period) for period in awaited)
 
     def steps_awaited(first: int, masses: np.ndarray) -> list[PossibleContact]:
         each_step = [
@@ -149,7 +145,7 @@ class Stops:
         met = {
             peer: during
             for peer, own in contacts.items()
-            if (during := [each for each in own if overlaps(each.time_s, each.end_s, period)])
+            if (during := [each for each in own if overlaps(each.time_s, each.end_s, *period)])
         }
         links = [link for link in self._links.get(stay.node, ()) if link.carries_from(stay.node)]
         averaged = [plain for link in links for plain in given(link, self._detail.grid)]
@@ -180,7 +176,7 @@ class Stops:
         period, awaited = (stay.since_s, stay.until_s), dict[str, list[Period]]()
         if self._detail.is_anypath or self._detail.is_scheduled:
             for each in entries:
-                if not overlaps(each.start, each.end, period):
+                if not overlaps(each.start, each.end, *period):
                     continue
                 for peer in each.next_hops:
                     awaited.setdefault(peer, []).append((max(each.start, period[0]), min(each.end, period[1])))
@@ -201,7 +197,7 @@ class Stops:
         for link in links if self._journey.risks else ():
             peer = link.peer_of(stay.node)
             for start_s, end_s, draws, _ in exposures(link, self._detail.grid):
-                if not any(overlaps(start_s, end_s, period) for period in awaited.get(peer, ())):
+                if not any(overlaps(start_s, end_s, *period) for period in awaited.get(peer, ())):
                     continue
                 for event in filter(None, (self._journey.risks.get(draw[:2]) for draw in draws)):
                     text = f"the risk {event.risk} struck, so the contact with {peer} did not come"

@@ -1,4 +1,4 @@
-"""`pdtn learn`: a proposed scenario, tried on the part of the trace that it did not learn from."""
+"""A proposed scenario, tried on the part of the trace that it did not learn from."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass

@@ -4,13 +4,18 @@ from typing import Any
 
 import click
 
-from pdtn.cli.options import json_flag, reading_options, show
+from pdtn.cli.options import (
+    force_flag,
+    json_flag,
+    reading_options,
+    show,
+)
 
 
 @click.command()
 @click.argument("trace", nargs=-1, required=True)
 @click.option("--out", metavar="FILE", help="The scenario to write.  [default: the trace's name with .yaml]")
-@click.option("--force", is_flag=True, help="Replace --out if it exists.")
+@force_flag
 @click.option("--period", metavar="TIME", help="[default: found in the trace]")
 @click.option("--step", metavar="TIME", help="[default: about a 48th of the period]")
 @click.option("--split", metavar="TIME", help="Where training ends.  [default: about halfway]")

@@ -11,6 +11,7 @@ from pdtn.cli.options import (
     scenario_options,
     seeds_option,
     show,
+    trials_option,
     vary_option,
 )
 
@@ -21,7 +22,7 @@ from pdtn.cli.options import (
 @vary_option
 @seeds_option
 @click.option("--seed", type=int, help="The first seed.")
-@click.option("--trials", type=click.IntRange(1), help="How often each run draws the contacts afresh.")
+@trials_option
 @cluster_option
 @out_option
 @json_flag
