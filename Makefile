@@ -7,7 +7,7 @@ READY := $(VENV)/.ready
 # Tests and benchmarks start hundreds of commands, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-slow test-extended test-interop chaos forecasts soak lint format docs
+.PHONY: demo test test-newest newest-environment test-slow test-extended test-interop chaos forecasts soak lint format docs
 .PHONY: bench bench-routing bench-promises bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live
 
 demo: $(READY)
@@ -18,9 +18,13 @@ test: $(READY)
 
 # The quick tests again, on the newest Python: that of conda-forge if micromamba is here, and else the newest installed.
 NEWEST ?= .newest
-test-newest: $(NEWEST)/python
+ON_NEWEST = EXTRAS=dev VENV=$(NEWEST)/venv PYTHON="$$(readlink $(NEWEST)/python)"
+test-newest: newest-environment
 	$(NEWEST)/python --version
-	$(MAKE) test EXTRAS=dev VENV=$(NEWEST)/venv PYTHON="$$(readlink $(NEWEST)/python)"
+	$(MAKE) test $(ON_NEWEST)
+
+newest-environment: $(NEWEST)/python
+	$(MAKE) $(NEWEST)/venv/.ready $(ON_NEWEST)
 
 $(NEWEST)/python:
 	mkdir -p $(NEWEST)
