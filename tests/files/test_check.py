@@ -11,6 +11,7 @@ import pdtn
 from pdtn_emulator.common.shipped_files import shipped_scenarios
 from pdtn_emulator.jobs.schema import scenario_schema
 from pdtn_emulator.scenario import memory
+from pdtn_emulator.scenario.loading import load
 from support.command import ROOT, pdtn_command
 from support.files import saved
 
@@ -111,3 +112,32 @@ def test_the_schema_accepts_real_scenarios(cases):
 def test_the_schema_rejects_slips(slip):
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(as_an_editor_sees(f"step: 1\nduration: 2\n{slip}"), scenario_schema())
+
+
+def test_an_override_changes_one_place_though_an_alias_shares_it():
+    links = "- {between: [a, b], windows: &same [{start: 0, end: 5}]}\n- {between: [b, c], windows: *same}\n"
+    scenario = load(saved(f"step: 1\nduration: 9\nlinks:\n{links}"), {"links.0.windows.0.probability": 0.5})
+    assert [link.windows[0].probability for link in scenario.links] == [0.5, 1]
+
+
+@pytest.mark.parametrize("blank", ["", "null", "~"])
+@pytest.mark.parametrize("key", ["format", "timezone", "seed", "nodes:\n  a"])
+def test_a_blank_key_keeps_its_default(key, blank):
+    scenario = load(saved(f"step: 1\nduration: 9\nlinks: [{{between: [a, b], profile: 1}}]\n{key}: {blank}\n"))
+    assert (scenario.file.format, scenario.file.timezone, scenario.file.seed, scenario.buffers) == (1, "UTC", 0, {})
+
+
+@pytest.mark.parametrize("word", [None, "true", "all"])
+def test_an_event_without_details_needs_nothing_after_its_key(word):
+    events = [{"at": 1, "heal": word}, {"at": 2, "restart_broker": word}]
+    assert [each.kind for each in load(SOUND | {"faults": {"events": events}}).events] == ["heal", "restart_broker"]
+
+
+def test_a_link_that_an_event_brings_needs_a_step_as_any_other_does():
+    def with_profile(profile):
+        event = {"at": 5, "link": {"between": ["a", "b"], "profile": profile}}
+        return load(SOUND | {"step": None, "routing": {"policy": "scheduled"}, "faults": {"events": [event]}})
+
+    assert with_profile(0).events
+    with pytest.raises(pdtn.InputError, match="'step' is missing, and a link with a profile"):
+        with_profile(0.5)

@@ -129,3 +129,10 @@ def test_a_slip_far_into_a_long_file_has_its_line(monkeypatch):
 
 def test_a_trace_that_says_where_contacts_happened_is_still_a_trace():
     assert pdtn.contacts(saved("time,node,peer,a,x,y\n1,p,q,p,0,0\n")).format == "csv"
+
+
+def test_one_file_is_searched_over_the_span_of_each_section_that_names_it():
+    source = {"file": str(saved(PASSING)), "range": 50}
+    scenario = load({"step": 1, "start": 10, "duration": 2, "learn": source | {"period": 5}, "replay": source})
+    assert [each[:2] for each in scenario.training.contacts] == [(6, 10)]
+    assert [each[:2] for each in scenario.replay] == [(10, 12)]

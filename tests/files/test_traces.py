@@ -8,6 +8,7 @@ import pytest
 
 import pdtn
 from pdtn_emulator.scenario.loading import load
+from support.command import pdtn_json
 from support.files import read, saved, windows
 
 TWO = [(100, 160, "x", "y"), (200, 230, "y", "z")]
@@ -139,3 +140,13 @@ def test_what_could_be_misread_is_refused(table, problem):
 def test_names_that_a_spreadsheet_made_numbers_of_earn_a_note(tmp_path):
     (tmp_path / "saved.csv").write_text("a,b,start,end\n7.0,12.0,0,5\n")
     assert "every node name ends in .0" in pdtn.contacts("saved.csv").notes[0]
+
+
+def test_a_trace_is_read_from_a_pipe():
+    done = pdtn_json("contacts", "/dev/stdin", input="a,b,start,end\nx,y,100,160\nz,y,200,230\n")
+    assert (done["format"], done["contacts"]) == ("csv", 2)
+
+
+def test_a_scenario_takes_every_time_unit_that_the_flag_does():
+    written = pdtn.init(saved("a,b,start,end\nx,y,1,2\n"), time_unit="minutes").written
+    assert [(each.start_s, each.end_s) for each in load(written).links[0].windows] == [(60, 120)]

@@ -10,9 +10,11 @@ from zoneinfo import ZoneInfo
 
 from pdtn_core.contacts.grid import Grid, instant
 from pdtn_core.errors import InputError
-from pdtn_core.units import format_duration, parse_duration
+from pdtn_core.units import SECONDS_PER, format_duration, parse_duration
 from pdtn_emulator.common import limits
 
+#: The usual ones. `parse_time_unit` also takes their longer names.
+TIME_UNITS = ("us", "ms", "s", "min", "h", "d")
 _NEEDS_GUARD = re.compile(r"'*\s*[=+\-@#%]")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _YEAR_FIRST = re.compile(r"\s*(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[-Tt ]\s*(\d\d?)(.*?))?\s*")
@@ -46,6 +48,18 @@ def parse_flag(text: str) -> bool:
     return _FLAGS[text.lower()]
 
 
+def parse_length(text: str) -> float:
+    if (seconds := parse_duration(text)) < 0:
+        raise InputError(f"{text!r} is negative")
+    return seconds
+
+
+def parse_time_unit(text: str) -> str:
+    if text not in SECONDS_PER:
+        raise InputError(f"unknown time unit {text!r}; use {', '.join(TIME_UNITS[:-1])} or {TIME_UNITS[-1]}")
+    return text
+
+
 def parse_zone(text: str) -> tzinfo:
     if text.upper() in ("UTC", "Z"):
         return UTC
@@ -57,7 +71,7 @@ def parse_zone(text: str) -> tzinfo:
         raise InputError(f"unknown time zone {text!r}; write it like UTC, Europe/Brussels or +02:00") from None
 
 
-def is_date(text: str) -> bool:
+def looks_like_date(text: str) -> bool:
     return bool(_YEAR_FIRST.fullmatch(text) or _YEAR_LAST.match(text) or _MONTH_NAME.match(text))
 
 

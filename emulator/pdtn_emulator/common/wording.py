@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
 from pdtn_core.units import format_number
+from pdtn_emulator.common.zones import EARLIEST_DATE_S, LATEST_DATE_S
 
 UNITS_S = {"d": 86400, "h": 3600, "min": 60}
 SIZE_UNITS = {"GB": 1e9, "MB": 1e6, "kB": 1e3}
-# An axis that has come this far counts from 1970, and its times read best as dates.
-_EARLIEST_DATE_S, _LATEST_DATE_S = 3e8, 1e11
 #: A note that begins so denies the worth of a forecast, and is shown before any figure.
 NO_SKILL = "no skill"
 _MAX_NAMED = 12
@@ -35,7 +34,8 @@ def exact_length(seconds: float) -> str:
 
 
 def is_date(time_s: float) -> bool:
-    return _EARLIEST_DATE_S < time_s < _LATEST_DATE_S
+    """An axis that has come this far counts from 1970, and its times read best as dates."""
+    return EARLIEST_DATE_S <= time_s < LATEST_DATE_S
 
 
 def moment(time_s: float) -> str:

@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from operator import itemgetter
+from dataclasses import replace
 from pathlib import Path
 
 from pdtn_core.errors import InputError
@@ -17,10 +17,11 @@ from pdtn_emulator.common.values import look_alikes, nearest
 from pdtn_emulator.common.wording import exact_moment
 from pdtn_emulator.contacts.asabr import read_asabr
 from pdtn_emulator.contacts.ccsds import read_ccsds
-from pdtn_emulator.contacts.computed import COMPUTED_FORMATS, computed_format, read_computed, refuse_others_options
-from pdtn_emulator.contacts.contact_file import SELF_CONTACT, ContactFile, ReadOptions, cut
+from pdtn_emulator.contacts.computed import COMPUTED_FORMATS, computed_format, read_computed
+from pdtn_emulator.contacts.contact_file import BY_TIME, SELF_CONTACT, ContactFile, ReadOptions, cut
 from pdtn_emulator.contacts.contact_table import read_csv, read_tij
 from pdtn_emulator.contacts.detection import likely_formats
+from pdtn_emulator.contacts.flags import refuse_others_flags
 from pdtn_emulator.contacts.gmat import read_gmat
 from pdtn_emulator.contacts.hdtn import read_hdtn
 from pdtn_emulator.contacts.ion import read_ion
@@ -62,14 +63,21 @@ class _NoContactsError(InputError):
     """Every line was understood, and none gave a contact."""
 
 
-def read_contacts(path: Path, format: str | None, options: ReadOptions) -> ContactFile:
-    """Contacts come sorted by start. Without a `format`, the content must settle how the file is read."""
+def read_contacts(
+    path: Path, format: str | None, options: ReadOptions, span_s: tuple[float, float] | None = None
+) -> ContactFile:
+    """Contacts come sorted by start. Without a `format`, the content must settle how the file is read.
+
+    `span_s` is the time to search if the contacts must be worked out. A file that lists them is not cut to it.
+    """
     known = [*READERS, *COMPUTED_FORMATS]
     if format is not None and format not in known:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(known)}{nearest(format, known)}")
     computed = computed_format(path, format, options)
-    refuse_others_options(path, computed, options)
+    refuse_others_flags(path, computed, options)
     if computed:
+        if span_s:
+            options = replace(options, start=span_s[0], duration_s=span_s[1] - span_s[0])
         result = ContactFile(path, computed)
         with _without_collection():
             read_computed(result, options)
@@ -89,7 +97,7 @@ def _cut_to_span(result: ContactFile, options: ReadOptions) -> None:
     end_s = start_s + (options.duration_s or math.inf)
     if options.duration_s:
         result.contacts, result.period_s = result.contacts_until(end_s), None
-    result.contacts, result.met_nodes = sorted(cut(result.contacts, start_s, end_s), key=itemgetter(0, 1, 2, 3)), None
+    result.contacts, result.met_nodes = sorted(cut(result.contacts, start_s, end_s), key=BY_TIME), None
     if not result.contacts:
         raise InputError(
             f"{result.path}: no contact lies in that span, but from {exact_moment(first_s)} to {exact_moment(last_s)}"
@@ -154,5 +162,6 @@ def _read_as(result: ContactFile, text: str, options: ReadOptions) -> ContactFil
 
 def _tidy(result: ContactFile) -> None:
     if not result.is_sorted:
-        result.contacts.sort(key=itemgetter(0, 1, 2, 3))
-    result.notes += look_alikes(result.nodes())
+        result.contacts.sort(key=BY_TIME)
+    result.met_nodes = result.nodes()
+    result.notes += look_alikes(result.met_nodes)

@@ -9,7 +9,7 @@ from pdtn_core.errors import InputError
 from pdtn_emulator.common.values import nearest, parse_name
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile, ReadOptions
 from pdtn_emulator.contacts.json_objects import contact_objects, required
-from pdtn_emulator.contacts.statements import amount, number
+from pdtn_emulator.contacts.statements import amount, number, seconds
 from pdtn_emulator.contacts.table import Column, DelimitedTable, TableRow
 from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.contacts.titles import unused_note
@@ -61,12 +61,12 @@ def _contact(table: DelimitedTable, header: TableRow, columns: dict[str, Column]
     start, end, rate, delay = map(table.number, numbers)
     end_s = instant(number(end, "end"))
     return Contact(
-        start_s=instant(amount(start, "start")),
+        start_s=seconds(start, "start"),
         end_s=math.inf if end_s == _NEVER else end_s,
         a=parse_name(a),
         b=parse_name(b),
         two_way=False,
-        delay_s=instant(amount(delay, "delay")),
+        delay_s=seconds(delay, "delay"),
         bytes_per_s=amount(rate, "rate") / 8,
     )
 

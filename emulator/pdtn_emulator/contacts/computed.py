@@ -1,5 +1,6 @@
 """Sources that list no contacts, but from which contacts are worked out: orbits, timetables and movement."""
 
+import os
 import re
 from contextlib import closing, suppress
 from pathlib import Path
@@ -14,12 +15,6 @@ from pdtn_emulator.contacts.movement.reading import read_positions
 from pdtn_emulator.contacts.text import text_pieces
 
 COMPUTED_FORMATS = ("tle", "gtfs", "positions")
-# The options that only one format takes, with their flags.
-_OWN_OPTIONS = {
-    "tle": {"stations": "stations", "min_elevation_deg": "min-elevation"},
-    "gtfs": {"dwell_s": "dwell", "routes": "routes", "stops": "stops", "cancelled": "cancelled", "late_s": "late"},
-    "positions": {"range_m": "range"},
-}
 _ELEMENTS = re.compile(r"^\s*1\s+[ \dA-Z]\d{0,4}[UCS]\s.{30,}\s+2\s+[ \dA-Z]\d{0,4}\s.{30}", re.MULTILINE)
 _SAMPLE_CHARACTERS = 20_000
 
@@ -30,6 +25,13 @@ def computed_format(path: Path, format: str | None, options: ReadOptions) -> str
         return format if format in COMPUTED_FORMATS else None
     if is_feed(path):
         return "gtfs"
+    # A look at a pipe would use up what it holds.
+    if os.path.isfile(path) and (seen := _by_content(path)):
+        return seen
+    return "tle" if options.stations else "positions" if options.range_m else None
+
+
+def _by_content(path: Path) -> str | None:
     # What is wrong with a file is for its own reader to say.
     with suppress(InputError), closing(text_pieces(path)) as pieces:
         sample = next(pieces, (0, ""))[1][:_SAMPLE_CHARACTERS]
@@ -37,21 +39,14 @@ def computed_format(path: Path, format: str | None, options: ReadOptions) -> str
             return "tle"
         if ns2.is_script(sample) or is_one_movement(sample) or has_positions(path, sample):
             return "positions"
-    return "tle" if options.stations else "positions" if options.range_m else None
-
-
-def refuse_others_options(path: Path, format: str | None, options: ReadOptions) -> None:
-    for owner, flags in _OWN_OPTIONS.items():
-        for field, flag in flags.items():
-            if owner != format and getattr(options, field) != getattr(ReadOptions, field):
-                raise InputError(f"{path}: --{flag} is only for the format {owner}")
-    if format in COMPUTED_FORMATS and options.between:
-        raise InputError(f"{path}: --between is only for a file that names no nodes")
-    if format in ("tle", "gtfs") and (options.columns or options.time_unit):
-        raise InputError(f"{path}: the format {format} takes no columns and no time unit")
+    return None
 
 
 def read_computed(result: ContactFile, options: ReadOptions) -> None:
+    if options.between:
+        raise InputError(f"{result.path}: --between is only for a file that names no nodes")
+    if result.format != "positions" and (options.columns or options.time_unit):
+        raise InputError(f"{result.path}: the format {result.format} takes no columns and no time unit")
     if result.format == "tle":
         # Only orbits need sgp4.
         from pdtn_emulator.contacts.orbits.passes import read_tle

@@ -12,16 +12,16 @@ from typing import NamedTuple
 from pdtn_core.contacts.grid import instant
 from pdtn_core.contacts.links import Link, Risk, Window
 from pdtn_core.errors import InputError
-from pdtn_core.units import SECONDS_PER
 from pdtn_emulator.common import limits
-from pdtn_emulator.common.values import parse_time
-from pdtn_emulator.common.wording import length
-from pdtn_emulator.common.zones import EARLIEST_DATE_S, LATEST_DATE_S
+from pdtn_emulator.common.values import parse_time, parse_time_unit
+from pdtn_emulator.common.wording import is_date, length
 from pdtn_emulator.contacts.places import Place
 
 SELF_CONTACT = "a node in contact with itself"
 BACKWARDS = "ends before it starts"
 NAME_THE_NODES = "name the two nodes with --between A,B (`between:` in a scenario)"
+#: The key by which contacts are sorted: start, end and nodes.
+BY_TIME = itemgetter(0, 1, 2, 3)
 _MAX_EXAMPLE_LINES = 5
 
 
@@ -63,12 +63,12 @@ class ReadOptions:
     stops: tuple[str, ...] = ()
     cancelled: float = 0.0
     late_s: float = 0.0
-    #: No flag: the start of the scenario that reads the file. Unlike `start`, it cuts nothing off.
+    #: No flag: the start of the scenario that reads the file, which dates ION's times. Unlike `start`, it cuts nothing.
     run_start_s: float | None = None
 
     def __post_init__(self) -> None:
-        if self.time_unit is not None and self.time_unit not in SECONDS_PER:
-            raise InputError(f"unknown time unit {self.time_unit!r}; use us, ms, s, min, h or d")
+        if self.time_unit is not None:
+            parse_time_unit(self.time_unit)
         if self.between and self.between[0] == self.between[1]:
             raise InputError(f"between joins {self.between[0]!r} to itself")
 
@@ -78,7 +78,7 @@ class ReadOptions:
     def dated_span(self, path: Path, what: str, zone: tzinfo | None = None) -> tuple[float, float]:
         """For a source that has contacts on any day, and so must be told which."""
         start_s = self.start_s(zone)
-        if start_s is None or self.duration_s is None or not EARLIEST_DATE_S < start_s < LATEST_DATE_S:
+        if start_s is None or self.duration_s is None or not is_date(start_s):
             raise InputError(
                 f"{path}: say which days of {what} to take, like --start 2026-03-01 --duration 1d "
                 "(in a scenario, give a date as start)"
@@ -114,7 +114,7 @@ class ContactFile:
     is_sorted: bool = False
     #: The user named no format, so the reader may go by the look of the values, and must say what it took them for.
     is_format_guessed: bool = False
-    #: The nodes that have a contact, if the reader knows them without a pass over all the contacts.
+    #: The nodes that have a contact, once they are known. It saves `nodes` a pass over all the contacts.
     met_nodes: set[str] | None = None
     #: The times and ends of contacts for which the file says that they are certain, rather than saying nothing.
     stated_certain: set[tuple[float, float, str, str]] = field(default_factory=set)
@@ -198,7 +198,7 @@ class ContactFile:
             for shift_s in (period * self.period_s for period in range(1, periods))
             for contact in looping
         ]
-        return sorted(self.contacts + repeats, key=lambda contact: contact[:4])
+        return sorted(self.contacts + repeats, key=BY_TIME)
 
 
 def contact_over(link: Link, start_s: float, end_s: float) -> Contact:
@@ -234,7 +234,7 @@ def joined(contacts: Iterable[Contact]) -> list[Contact]:
             result[at] = last._replace(end_s=contact.end_s)
         elif last.start_s < last.end_s == contact.start_s:
             result.append(contact)
-    return sorted(result, key=itemgetter(0, 1, 2, 3))
+    return sorted(result, key=BY_TIME)
 
 
 def links_of_plan(contacts: Iterable[Contact], start_s: float, end_s: float) -> list[Link]:

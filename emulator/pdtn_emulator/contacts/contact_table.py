@@ -11,7 +11,7 @@ from pdtn_core.units import parse_probability, parse_rate
 from pdtn_emulator.common.values import guarded, parse_flag, parse_name, unguarded
 from pdtn_emulator.common.wording import length
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile, ReadOptions
-from pdtn_emulator.contacts.headerless import RESOLUTION_S
+from pdtn_emulator.contacts.headerless import TIJ_STEP_S
 from pdtn_emulator.contacts.layout import NAME_THEM, Layout, csv_layout, data_rows, guess_note, tij_layout
 from pdtn_emulator.contacts.sightings import SightingMerger
 from pdtn_emulator.contacts.table import DelimitedTable, RowBlock, TableRow, blocks_of, header_key, is_time_like
@@ -216,4 +216,4 @@ def read_tij(result: ContactFile, text: str, options: ReadOptions) -> None:
     layout = tij_layout(table, options)
     if not layout.titles and not options.columns and (result.is_format_guessed or layout.columns["start"].index):
         layout.notes.append(guess_note(table, layout))
-    read_rows(result, table, layout, options, usual_step_s=RESOLUTION_S)
+    read_rows(result, table, layout, options, usual_step_s=TIJ_STEP_S)

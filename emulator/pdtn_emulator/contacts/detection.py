@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pdtn_emulator.contacts.ccsds import has_ccsds_header
 from pdtn_emulator.contacts.contact_file import ReadOptions
-from pdtn_emulator.contacts.headerless import RESOLUTION_S, TIJ_COLUMNS, TIMES_FOR_A_GRID, is_on_tij_grid, seconds_of
+from pdtn_emulator.contacts.headerless import TIJ_COLUMNS, TIJ_STEP_S, TIMES_FOR_A_GRID, is_on_tij_grid, seconds_of
 from pdtn_emulator.contacts.layout import Layout, data_rows, guessed, header_layout
 from pdtn_emulator.contacts.remarks import MARK
 from pdtn_emulator.contacts.sightings import CONTINUING
@@ -98,7 +98,7 @@ def _by_header(table: DelimitedTable, layout: Layout) -> list[str]:
         return ["tij"]
     # A pair that is seen every 20 seconds is SocioPatterns' way of writing one long contact.
     seen = {(s, a, b) for t, a, b in zip(cells["start"], cells["a"], cells["b"], strict=False) for s in seconds_of([t])}
-    continuing = sum((s + RESOLUTION_S, a, b) in seen for s, a, b in seen)
+    continuing = sum((s + TIJ_STEP_S, a, b) in seen for s, a, b in seen)
     if not continuing or not is_on_tij_grid(cells["start"]):
         return ["csv"]
     # A few rows may follow each other by chance.

@@ -24,7 +24,8 @@ def parse_longitude(text: str) -> float:
 
 
 def _degrees(text: str, what: str, sides: str, most: float) -> float:
-    match = _DEGREES.fullmatch(text.replace("−", "-"))
+    # No angle is large enough to have a thousands separator.
+    match = _DEGREES.fullmatch(text.replace("−", "-").replace(",", "."))
     if not match or float(match[2]) > most or match[3].upper() not in sides or (match[1] and match[3]):
         raise InputError(f"{text!r} is not a {what}; give decimal degrees up to {most}, like -46.5 or 46.5 {sides[1]}")
     return -float(match[2]) if match[1] == "-" or match[3].upper() == sides[1] else float(match[2])

@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 from pdtn_core.errors import InputError
-from pdtn_core.units import parse_duration, parse_probability, parse_rate
+from pdtn_core.units import parse_probability, parse_rate
 from pdtn_emulator.common.files import seen_from
-from pdtn_emulator.common.values import nearest, parse_name, parse_zone
+from pdtn_emulator.common.values import nearest, parse_length, parse_name, parse_zone
 from pdtn_emulator.contacts.contact_file import ReadOptions
 
 
@@ -46,14 +46,8 @@ def parse_elevation(text: str) -> float:
     return float(match[1])
 
 
-def _length(text: str) -> float:
-    if (seconds := parse_duration(text)) < 0:
-        raise InputError(f"{text!r} is negative")
-    return seconds
-
-
 def _span(text: str) -> float:
-    if (seconds := _length(text)) == 0:
+    if (seconds := parse_length(text)) == 0:
         raise InputError("it must be above 0")
     return seconds
 
@@ -68,21 +62,28 @@ def _pair(given: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
+class _Flag(NamedTuple):
+    """Its field of `ReadOptions`, how it is read, and the format that takes it if only one does."""
+
+    field: str
+    parse: Callable[[Any], object]
+    format: str | None = None
+
+
 _LISTS = ("between", "routes", "stops")
-# For each flag, its field of `ReadOptions` and how it is read.
-_FLAGS: dict[str, tuple[str, Callable[[Any], object]]] = {
-    "between": ("between", _pair),
-    "start": ("start", str),
-    "duration": ("duration_s", _span),
-    "rate": ("bytes_per_s", parse_rate),
-    "stations": ("stations", Path),
-    "min_elevation": ("min_elevation_deg", parse_elevation),
-    "range": ("range_m", parse_range),
-    "dwell": ("dwell_s", _length),
-    "routes": ("routes", _names),
-    "stops": ("stops", _names),
-    "cancelled": ("cancelled", parse_probability),
-    "late": ("late_s", _length),
+_FLAGS = {
+    "between": _Flag("between", _pair),
+    "start": _Flag("start", str),
+    "duration": _Flag("duration_s", _span),
+    "rate": _Flag("bytes_per_s", parse_rate),
+    "stations": _Flag("stations", Path, "tle"),
+    "min_elevation": _Flag("min_elevation_deg", parse_elevation, "tle"),
+    "range": _Flag("range_m", parse_range, "positions"),
+    "dwell": _Flag("dwell_s", parse_length, "gtfs"),
+    "routes": _Flag("routes", _names, "gtfs"),
+    "stops": _Flag("stops", _names, "gtfs"),
+    "cancelled": _Flag("cancelled", parse_probability, "gtfs"),
+    "late": _Flag("late_s", parse_length, "gtfs"),
 }
 
 
@@ -94,13 +95,19 @@ def read_options(
         if flag not in _FLAGS:
             raise TypeError(f"unexpected keyword argument {flag!r}{nearest(flag, _FLAGS)}")
         if value is not None:
-            field, parse = _FLAGS[flag]
+            field, parse, _ = _FLAGS[flag]
             try:
                 fields[field] = parse(value if flag in _LISTS else str(value))
             except InputError as error:
                 raise InputError(f"--{flag.replace('_', '-')}: {error}") from None
     named = tuple((role, str(column)) for role, column in (columns or {}).items())
     return ReadOptions(named, time_unit, parse_zone(timezone), **fields)
+
+
+def refuse_others_flags(path: Path, format: str | None, options: ReadOptions) -> None:
+    for flag, (field, _, owner) in _FLAGS.items():
+        if owner not in (None, format) and getattr(options, field) != getattr(ReadOptions, field):
+            raise InputError(f"{path}: --{flag.replace('_', '-')} is only for the format {owner}")
 
 
 def file_section(

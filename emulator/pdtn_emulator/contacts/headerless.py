@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from pdtn_core.errors import InputError
-from pdtn_emulator.common.values import is_date, parse_time
+from pdtn_emulator.common.values import looks_like_date, parse_time
 from pdtn_emulator.common.zones import EARLIEST_DATE_S
 from pdtn_emulator.contacts.table import is_time_like
 
-RESOLUTION_S = 20.0
+TIJ_STEP_S = 20.0
 TIMES_FOR_A_GRID = 4
 TIJ_COLUMNS = {"start": 0, "a": 1, "b": 2}
 # Real tables have a few bad rows.
@@ -46,7 +46,7 @@ def seconds_of(cells: Sequence[str]) -> list[float]:
 
 def is_on_tij_grid(cells: Sequence[str]) -> bool:
     seconds = set(seconds_of(cells))
-    phases = {each % RESOLUTION_S for each in seconds}
+    phases = {each % TIJ_STEP_S for each in seconds}
     return phases == {0} or (len(phases) == 1 and len(seconds) >= TIMES_FOR_A_GRID)
 
 
@@ -63,7 +63,7 @@ def guesses(rows: Sequence[list[str]]) -> list[Guess]:
     def nodes(guess: Guess) -> tuple[set[str], set[str]]:
         return set(columns[guess.columns["a"]]), set(columns[guess.columns["b"]])
 
-    found = [each for each in found if not any(is_date(columns[each.columns[end]][0]) for end in "ab")]
+    found = [each for each in found if not any(looks_like_date(columns[each.columns[end]][0]) for end in "ab")]
     # Two columns of nodes look alike.
     found = [each for each in found if is_numeric[each.columns["a"]] == is_numeric[each.columns["b"]]] or found
     is_dated = [min(seconds_of(column[:5]), default=0) > EARLIEST_DATE_S for column in columns]
@@ -96,7 +96,7 @@ def _fitting(columns: Sequence[Sequence[str]], is_numeric: list[bool], first: in
             if sum(pair == sorted(pair) for pair in pairs) >= _NEARLY_ALL * len(pairs):
                 as_window = Guess(nodes | {"end": start + 1})
                 yield from _window_or_weight(as_window, columns, pairs) if a == first else [as_window]
-            elif not is_date(columns[start + 1][0]) and (a == first or not is_numeric[a]):
+            elif not looks_like_date(columns[start + 1][0]) and (a == first or not is_numeric[a]):
                 yield Guess(nodes | {"duration": start + 1}, is_doubtful=True)
 
 

@@ -5,9 +5,8 @@ import re
 
 from pdtn_core.contacts.grid import instant
 from pdtn_core.errors import InputError
-from pdtn_emulator.common.values import is_date, misspelling, parse_time
-from pdtn_emulator.common.wording import counted, exact_moment
-from pdtn_emulator.common.zones import EARLIEST_DATE_S
+from pdtn_emulator.common.values import looks_like_date, misspelling, parse_time
+from pdtn_emulator.common.wording import counted, exact_moment, is_date
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile, ReadOptions
 from pdtn_emulator.contacts.ranges import Ranges, apply_ranges
 from pdtn_emulator.contacts.remarks import MARK, remarks_in
@@ -23,7 +22,7 @@ _DATED_WINDOW = re.compile(r"(?im)^[ \t]*(?:@|a[ \t]+(?:contact|range)(?:[ \t]+\
 def read_ion(result: ContactFile, text: str, options: ReadOptions) -> None:
     # Times that count from ION's start can stand beside dates only if that start has a date.
     start_s = options.run_start_s if options.start is None else options.start_s()
-    is_anchored = start_s is not None and start_s > EARLIEST_DATE_S and bool(_DATED_WINDOW.search(text))
+    is_anchored = start_s is not None and is_date(start_s) and bool(_DATED_WINDOW.search(text))
     plan = _Plan(result, text, start_s if is_anchored else None)
     obey(result, text, _VERBS, plan.act)
     plan.finish()
@@ -78,7 +77,7 @@ class _Plan:
             self._reference_s = self._date(words[1]) if self._is_reference_dated else 0.0
 
     def _date(self, word: str) -> float:
-        if not is_date(word):
+        if not looks_like_date(word):
             raise InputError(f"{word!r} is not a time in ION; write +SECONDS or yyyy/mm/dd-hh:mm:ss")
         return parse_time(word)
 

@@ -7,11 +7,10 @@ routes over no contact that lacks a range.
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from operator import itemgetter
 from typing import NamedTuple
 
 from pdtn_emulator.common.wording import counted
-from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.contacts.contact_file import BY_TIME, Contact
 
 
 class StatedRange(NamedTuple):
@@ -57,7 +56,7 @@ def kept_apart(contacts: Sequence[Contact], notes: list[str]) -> list[Contact]:
     ):
         if count:
             notes.append(f"ION takes one contact of a pair at a time, so {change} ({counted(count, 'contact')})")
-    return sorted(kept, key=itemgetter(0, 1, 2, 3))
+    return sorted(kept, key=BY_TIME)
 
 
 def covering_ranges(contacts: Sequence[Contact], numbers: Mapping[str, int]) -> Iterator[StatedRange]:

@@ -60,7 +60,7 @@ def header_layout(table: DelimitedTable, options: ReadOptions) -> Layout | None:
         titles = ["", *titles]
         found = {role: Column(column.index + 1, column.unit) for role, column in found.items()}
     # Titles that the user names may carry a unit too.
-    own = {role: found[role].index for role in named} | _numbered(options)
+    own = {role: found[role].index for role in named} | numbered_columns(options)
     if "end" in given or "duration" in given:
         found = {role: column for role, column in found.items() if role not in ("end", "duration")}
     columns = {role: column for role, column in found.items() if column.index not in own.values()}
@@ -68,7 +68,7 @@ def header_layout(table: DelimitedTable, options: ReadOptions) -> Layout | None:
     return Layout(columns, line, titles, _title_notes(table, line - 1))
 
 
-def _numbered(options: ReadOptions) -> dict[str, int]:
+def numbered_columns(options: ReadOptions) -> dict[str, int]:
     numbers = {role: int(title[:9]) - 1 for role, title in options.columns if title.isdecimal()}
     if -1 in numbers.values():
         raise InputError("columns are numbered from 1")
@@ -77,7 +77,7 @@ def _numbered(options: ReadOptions) -> dict[str, int]:
     return numbers
 
 
-def leading_rows(table: DelimitedTable) -> list[TableRow]:
+def _leading_rows(table: DelimitedTable) -> list[TableRow]:
     """The rows before the data of a table without known titles: those that are not shaped like the rest."""
     rows = [row for row in table.head if not row[1][0].startswith(("#", "%"))]
     if not rows:
@@ -100,7 +100,7 @@ def _title_notes(table: DelimitedTable, last_line: int) -> list[str]:
 
 
 def _without_header(table: DelimitedTable, indices: dict[str, int]) -> Layout:
-    leading = leading_rows(table)
+    leading = _leading_rows(table)
     line, titles = leading[-1] if leading else (0, [])
     units = {at: split_unit(title)[1] for at, title in enumerate(titles)}
     columns = {role: Column(at, units.get(at)) for role, at in indices.items()}
@@ -110,7 +110,7 @@ def _without_header(table: DelimitedTable, indices: dict[str, int]) -> Layout:
 
 
 def guessed(table: DelimitedTable) -> list[Guess]:
-    leading = leading_rows(table)
+    leading = _leading_rows(table)
     rows = data_rows(table, leading[-1][0] if leading else 0)
     return [Guess(KONECT_COLUMNS)] if is_konect(table, max(map(len, rows))) else guesses(rows)
 
@@ -122,13 +122,13 @@ def tij_layout(table: DelimitedTable, options: ReadOptions) -> Layout:
         return layout
     found = [] if options.columns else guessed(table)
     is_settled = len(found) == 1 and found[0].columns.keys() == TIJ_COLUMNS.keys() and not found[0].is_doubtful
-    return _without_header(table, found[0].columns if is_settled else TIJ_COLUMNS | _numbered(options))
+    return _without_header(table, found[0].columns if is_settled else TIJ_COLUMNS | numbered_columns(options))
 
 
 def csv_layout(table: DelimitedTable, options: ReadOptions) -> Layout:
     layout = header_layout(table, options)
     if layout is None and options.columns:
-        layout = _without_header(table, _numbered(options))
+        layout = _without_header(table, numbered_columns(options))
     elif layout is None:
         layout = _guessed_times(table) if options.between else _guessed_layout(table)
     line, columns = max(1, layout.last_title_line), layout.columns
@@ -165,17 +165,17 @@ def _ask_about_unused(table: DelimitedTable, layout: Layout, line: int) -> None:
 
 
 def _guessed_layout(table: DelimitedTable) -> Layout:
-    leading, options = leading_rows(table), guessed(table)
+    leading, found = _leading_rows(table), guessed(table)
     line = leading[-1][0] if leading else 0
     if leading and len(leading[-1][1]) == len(data_rows(table, line)[0]):
         raise table.error(line, f"the titles {', '.join(leading[-1][1])} are not known; {NAME_THEM}")
-    if len(options) != 1 or options[0].is_doubtful:
-        choices = " or ".join(f"--columns {each}" for each in options)
-        if any(each.columns == TIJ_COLUMNS for each in options):
+    if len(found) != 1 or found[0].is_doubtful:
+        choices = " or ".join(f"--columns {each}" for each in found)
+        if any(each.columns == TIJ_COLUMNS for each in found):
             choices += " or --format tij"
-        advice = f"choose {choices} (`columns:` in a scenario), or other numbers" if options else NAME_THEM
+        advice = f"choose {choices} (`columns:` in a scenario), or other numbers" if found else NAME_THEM
         raise table.error(line + 1, f"without a header the columns can be read in several ways; {advice}")
-    layout = _without_header(table, options[0].columns)
+    layout = _without_header(table, found[0].columns)
     layout.notes.append(guess_note(table, layout))
     return layout
 

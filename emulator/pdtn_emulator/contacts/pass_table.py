@@ -11,7 +11,7 @@ from pdtn_core.units import SECONDS_PER
 from pdtn_emulator.common.values import parse_time
 from pdtn_emulator.contacts.contact_file import ReadOptions
 from pdtn_emulator.contacts.statements import number
-from pdtn_emulator.contacts.table import header_key
+from pdtn_emulator.contacts.table import header_key, tidied
 from pdtn_emulator.contacts.text import lines_of
 from pdtn_emulator.contacts.titles import unused_note
 
@@ -64,13 +64,9 @@ class PassTable:
             row = next(csv.reader([content], delimiter=self._separator or ",", skipinitialspace=True))
         except csv.Error as error:
             raise InputError(str(error)) from None
-        cells = [cell.strip() for cell in row]
-        if self._separator == "\t":
-            # Several tabs may align one column.
-            return [cell for cell in cells if cell]
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
+        cells = tidied(row)
+        # Several tabs may align one column.
+        return [cell for cell in cells if cell] if self._separator == "\t" else cells
 
     def unused_note(self, used: Collection[str]) -> list[str]:
         places = {self.columns.get(key) for key in (START, STOP, DURATION, *used)}

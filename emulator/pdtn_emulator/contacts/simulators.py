@@ -45,7 +45,6 @@ def read_pycgr(result: ContactFile, text: str, options: ReadOptions) -> None:
         if len(words) != 8 or words[1].lower() != "contact":
             raise InputError("expected a contact START END FROM TO RATE LIGHT-TIME")
         delay_s, rate = seconds(words[7], "light time"), amount(words[6], "rate")
-        start_s, end_s, a, b = _window(*words[2:6])
-        result.add(line, Contact(start_s, end_s, a, b, two_way=False, delay_s=delay_s, bytes_per_s=rate))
+        result.add(line, Contact(*_window(*words[2:6]), two_way=False, delay_s=delay_s, bytes_per_s=rate))
 
     obey(result, text, ("a",), act)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pdtn_core.errors import InputError
 from pdtn_core.units import SECONDS_PER
-from pdtn_emulator.common.values import is_date
+from pdtn_emulator.common.values import looks_like_date
 from pdtn_emulator.contacts.text import lines_of
 
 TableRow = tuple[int, list[str]]
@@ -57,7 +57,7 @@ def split_unit(title: str) -> tuple[str, str | None]:
 
 def is_time_like(cell: str) -> bool:
     number = re.fullmatch(r"[+-]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)? ?([a-z]*)", cell)
-    return (not number[1] or number[1] in SECONDS_PER) if number else is_date(cell)
+    return (not number[1] or number[1] in SECONDS_PER) if number else looks_like_date(cell)
 
 
 def blocks_of(rows: Iterable[TableRow]) -> Iterator[RowBlock]:
@@ -94,7 +94,7 @@ class DelimitedTable:
         elif text.isascii() and not any(space in text for space in " \t" if space != separator):
             split = (line.split(separator) if (line := each.rstrip(separator)) else [] for each in lines_of(text))
         else:
-            split = (_tidied(line.split(separator)) for line in lines_of(text))
+            split = (tidied(line.split(separator)) for line in lines_of(text))
         return (row for row in enumerate(split, start=1) if row[1])
 
     def _quoted_rows(self) -> Iterator[TableRow]:
@@ -110,7 +110,7 @@ class DelimitedTable:
                     for later in cell.split("\n")[1:]
                 ):
                     raise self.error(line, "a quote is left open, and swallows the rows after it")
-                if cells := _tidied(raw):
+                if cells := tidied(raw):
                     yield line, cells
                 line = reader.line_num + 1
         except csv.Error as error:
@@ -184,7 +184,7 @@ class DelimitedTable:
         return (marks.pop() if len(marks) == 1 else None) if marks or self.separator == ";" else "."
 
 
-def _tidied(raw: list[str]) -> list[str]:
+def tidied(raw: list[str]) -> list[str]:
     cells = list(map(str.strip, raw))
     while cells and not cells[-1]:
         cells.pop()

@@ -11,7 +11,7 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_core.errors import InputError
 from pdtn_core.units import SECONDS_PER
-from pdtn_emulator.common.values import is_date, parse_time
+from pdtn_emulator.common.values import looks_like_date, parse_time
 from pdtn_emulator.contacts.contact_file import ReadOptions
 from pdtn_emulator.contacts.table import Column, DelimitedTable, is_time_like
 
@@ -53,7 +53,7 @@ class TimeColumn:
         self.is_dated: bool | None = None
 
     def read(self, cell: str) -> float:
-        if is_dated := is_date(cell):
+        if is_dated := looks_like_date(cell):
             seconds = parse_time(cell, self._zone)
         else:
             text = self._table.number(cell)
@@ -70,7 +70,7 @@ class TimeColumn:
         return seconds
 
     def read_length(self, cell: str) -> float:
-        if is_date(cell) or (seconds := self.read(cell)) < 0:
+        if looks_like_date(cell) or (seconds := self.read(cell)) < 0:
             raise InputError(f"{cell!r} is not a length of time")
         return seconds
 
@@ -114,7 +114,7 @@ class TimeColumn:
         local = np.array(cells, dtype="datetime64[us]").astype(np.int64) / 1e6
         # One offset serves a whole day, unless the clocks change on it.
         days, day_of = np.unique(local // 86400, return_inverse=True)
-        offsets = np.array([_offset_s(self._zone, day * 86400) for day in days.tolist()])[day_of]
+        offsets = np.array([_steady_offset_s(self._zone, day * 86400) for day in days.tolist()])[day_of]
         seconds = local - offsets
         for index in np.flatnonzero(np.isnan(offsets)).tolist():
             try:
@@ -125,7 +125,8 @@ class TimeColumn:
 
 
 @functools.lru_cache(maxsize=1 << 16)
-def _offset_s(zone: tzinfo, midnight_s: float) -> float:
+def _steady_offset_s(zone: tzinfo, midnight_s: float) -> float:
+    """The zone's offset on that day, or NaN if its clocks change near it."""
     around = {datetime.fromtimestamp(midnight_s + days * 86400, zone).utcoffset() for days in (-1, 0, 1, 2)}
     offset = around.pop()
     return np.nan if around or offset is None else offset.total_seconds()

@@ -4,12 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from pdtn_core.contacts.grid import instant
 from pdtn_core.contacts.links import Risk
-from pdtn_emulator.common.values import parse_zone
 from pdtn_emulator.common.wording import counted, exact_moment
 from pdtn_emulator.contacts import read_contacts
-from pdtn_emulator.contacts.computed import computed_format
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile, ReadOptions, cut
 from pdtn_emulator.contacts.places import Place
 from pdtn_emulator.scenario.document import Document
@@ -28,7 +25,7 @@ class ContactSources:
         self._end_s = end_s
         self._risks = risks
         self._notes = notes
-        self._read: dict[tuple[str, str | None, ReadOptions], ContactFile] = {}
+        self._read: dict[tuple[object, ...], ContactFile] = {}
 
     @property
     def files(self) -> list[ContactFile]:
@@ -54,26 +51,29 @@ class ContactSources:
         return [each._replace(risks=meant[each.risks]) for each in contacts]
 
     def _file_of(self, section: FileSection) -> ContactFile:
-        path, options = self._folder / section.file, self._options(section)
-        if computed_format(path, section.format, options):
-            start_s, end_s = self._span(section)
-            options = replace(options, start=start_s, duration_s=None if start_s is None else end_s - start_s)
-        identity = section.file, section.format, options
-        if identity not in self._read:
-            self._read[identity] = read = read_contacts(path, section.format, options)
+        options, span_s = self._options(section), self._span_s(section)
+        # Only contacts that are worked out depend on the span.
+        as_listed = section.file, section.format, options
+        as_computed = *as_listed, span_s
+        read = self._read.get(as_listed) or self._read.get(as_computed)
+        if not read:
+            read = read_contacts(self._folder / section.file, section.format, options, span_s)
+            self._read[as_computed if read.span_s else as_listed] = read
             self._notes += [note for note in read.warnings() if note not in self._notes]
-        return self._read[identity]
+        return read
 
-    def _span(self, section: FileSection) -> tuple[float | None, float]:
-        if isinstance(section, LearnSection):
-            return section.start, self._file.start if section.end is None else section.end
-        return self._file.start, instant(self._file.start + self._file.duration)
+    def _span_s(self, section: FileSection) -> tuple[float, float] | None:
+        if not isinstance(section, LearnSection):
+            return self._file.start, self._file.end_s
+        if section.start is None:
+            return None
+        return section.start, self._file.start if section.end is None else section.end
 
     def _options(self, section: FileSection) -> ReadOptions:
         return ReadOptions(
             columns=tuple(section.columns.model_dump(exclude_none=True).items()) if section.columns else (),
             time_unit=section.time_unit,
-            zone=parse_zone(self._file.timezone),
+            zone=self._file.zone,
             run_start_s=self._file.start,
             between=section.between,
             bytes_per_s=section.rate,
@@ -102,7 +102,7 @@ class ContactSources:
         return [each._replace(probability=chance) if takes_it(each) else each for each in read.contacts]
 
     def _note_if_outside(self, key: str, contacts: list[Contact]) -> None:
-        start_s, end_s = self._file.start, instant(self._file.start + self._file.duration)
+        start_s, end_s = self._file.start, self._file.end_s
         if not any(cut(contacts, start_s, end_s)):
             own = f"{exact_moment(contacts[0].start_s)} to {exact_moment(max(contact.start_s for contact in contacts))}"
             run = f"{exact_moment(start_s)} to {exact_moment(end_s)}"

@@ -16,10 +16,10 @@ from msgspec import Struct
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.files import DATA_FILES, SETTINGS_FILE, write_json
+from pdtn_emulator.contacts.gtfs.feed import TABLE_SUFFIXES
 from pdtn_emulator.scenario.document import Document
 
 _FORMAT = 1
-_TABLE_SUFFIXES = (".txt", ".csv")
 
 
 class _Noted(Struct):
@@ -43,7 +43,7 @@ def file_slots(settings: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], st
 
 def tables_in(folder: Path) -> list[Path]:
     """All that can be read of a GTFS feed that is a folder."""
-    named = (each for each in folder.iterdir() if each.suffix.lower() in _TABLE_SUFFIXES)
+    named = (each for each in folder.iterdir() if each.suffix.lower() in TABLE_SUFFIXES)
     return sorted((each for each in named if each.is_file() and not each.name.startswith(".")), key=str)
 
 

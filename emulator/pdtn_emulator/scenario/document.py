@@ -3,8 +3,8 @@
 Every scalar stays the text that was typed, so `no` and `010` can be node names. The model gives it meaning.
 """
 
-import copy
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
 from pdtn_emulator.contacts.text import read_text
 
-Place = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 # These may be a file's name alone.
 _FILE_KEYS = ("plan", "learn", "replay", "traffic")
@@ -28,12 +28,12 @@ class Document:
 
     path: Path
     data: dict[str, Any]
-    lines: dict[Place, int] = field(default_factory=dict)
-    overridden: set[Place] = field(default_factory=set)
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+    overridden: set[KeyPath] = field(default_factory=set)
     #: For a result folder's scenario: the data files that are no longer as its run read them.
     changed_files: list[Path] = field(default_factory=list)
 
-    def where(self, place: Place) -> str:
+    def where(self, place: KeyPath) -> str:
         for length in range(len(place), 0, -1):
             if place[:length] in self.overridden:
                 return f"{self.path} (as overridden)"
@@ -42,7 +42,7 @@ class Document:
         known = next((place[:n] for n in range(len(place), 0, -1) if place[:n] in self.lines), ())
         return f"{self.path}:{self.lines.get(known, 1)}"
 
-    def _described(self, place: Place) -> str:
+    def _described(self, place: KeyPath) -> str:
         """For data that has no lines: the keys that lead there, and the ends of the link or traffic on the way."""
         keys, ends = [], ""
         value: Any = self.data
@@ -58,21 +58,29 @@ class Document:
                 ends = f" (from {value['from']} to {value['to']})"
         return f" at {'.'.join(keys)}{ends}" if keys else ""
 
-    def error(self, place: Place, problem: object) -> InputError:
+    def error(self, place: KeyPath, problem: object) -> InputError:
         return InputError(f"{self.where(place)}: {problem}")
+
+    @contextmanager
+    def at(self, *place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self.error(place, error) from None
 
     def with_overrides(self, overrides: Mapping[str, object]) -> "Document":
         """Keys are dotted paths. A number picks from a list, and a name applies to all of its entries."""
-        result = Document(self.path, copy.deepcopy(self.data), self.lines, set(self.overridden), self.changed_files)
+        # Unlike a deep copy, this parts what YAML aliases share, so that an override changes one place only.
+        result = Document(self.path, _as_text(self.data), self.lines, set(self.overridden), self.changed_files)
         for key, value in overrides.items():
             if value is not None:
                 result._set(result.data, (), key.split("."), _as_text(value), key)
         return result
 
-    def _set(self, holder: Any, place: Place, parts: list[str], value: object, key: str) -> None:
+    def _set(self, holder: Any, place: KeyPath, parts: list[str], value: object, key: str) -> None:
         step: str | int = parts[0]
         if isinstance(holder, list):
-            if not parts[0].isdigit():
+            if not parts[0].isdecimal():
                 for index, entry in enumerate(holder):
                     self._set(entry, (*place, index), parts, value, key)
                 return
@@ -90,7 +98,7 @@ class Document:
             self._set(slots[step], (*place, step), parts[1:], value, key)
 
 
-def _as_text(value: object) -> object:
+def _as_text(value: object) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _as_text(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -100,7 +108,7 @@ def _as_text(value: object) -> object:
 
 def document_of(data: Mapping[str, object]) -> Document:
     """For a scenario built in Python. Its files are relative to the working directory."""
-    return Document(Path("<scenario>"), {key: _as_text(value) for key, value in data.items()})
+    return Document(Path("<scenario>"), _as_text(data))
 
 
 def read_document(path: Path) -> Document:
@@ -144,7 +152,7 @@ class _Builder:
     def _error(self, event: Any, problem: str) -> InputError:
         return InputError(f"{self._document.path}:{event.start_mark.line + 1}: {problem}")
 
-    def _value(self, event: Any, place: Place) -> Any:
+    def _value(self, event: Any, place: KeyPath) -> Any:
         if len(place) > limits.NESTING:
             raise self._error(event, f"nested deeper than the limit of {limits.NESTING}")
         if isinstance(event, yaml.AliasEvent):
@@ -175,7 +183,7 @@ class _Builder:
             raise self._error(event, f"aliases expand to more than the limit of {limits.ALIASED_VALUES:,} values")
         return value
 
-    def _mapping(self, place: Place) -> dict[str, Any]:
+    def _mapping(self, place: KeyPath) -> dict[str, Any]:
         own: dict[str, Any] = {}
         while not isinstance(event := next(self._events), yaml.MappingEndEvent):
             key = self._value(event, (*place, "?"))

@@ -8,7 +8,7 @@ from itertools import permutations, product
 from pdtn_core.contacts.grid import Grid
 from pdtn_core.contacts.links import Link
 from pdtn_core.errors import InputError
-from pdtn_emulator.common.values import nearest, parse_zone
+from pdtn_emulator.common.values import nearest
 from pdtn_emulator.scenario.document import Document
 from pdtn_emulator.scenario.links import link_of
 from pdtn_emulator.scenario.model import FAULT_KINDS, EventSection, LinkSection, OneWayCut, ScenarioFile
@@ -41,7 +41,7 @@ def replaces(new: Link, old: Link) -> bool:
 def events_of(document: Document, file: ScenarioFile, nodes: Sequence[str], grid: Grid) -> list[FaultEvent]:
     """In the order in which they happen."""
     sections = file.faults.events if file.faults else []
-    link_of_section = partial(link_of, grid=grid, risks=risks_of(file), zone=parse_zone(file.timezone))
+    link_of_section = partial(link_of, grid=grid, risks=risks_of(file), zone=file.zone)
     placed = sorted(
         enumerate(sections),
         key=lambda each: (each[1].at is not None, each[1].at or 0, each[1].after_messages or 0),
@@ -49,11 +49,9 @@ def events_of(document: Document, file: ScenarioFile, nodes: Sequence[str], grid
     events = []
     state = {section.join: "absent" for section in sections if section.join}
     for index, section in placed:
-        try:
+        with document.at("faults", "events", index):
             event = _event(section, nodes, grid, link_of_section)
             _follow(event, state)
-        except InputError as error:
-            raise document.error(("faults", "events", index), error) from None
         events.append(event)
     return events
 

@@ -13,12 +13,14 @@ from pydantic import (
     WithJsonSchema,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from pdtn_agent.settings import LARGEST_BUNDLE_BYTES, MIN_FRAGMENT_BYTES
+from pdtn_core.contacts.grid import instant
 from pdtn_core.delivery.guarantee import parse_guarantee
 from pdtn_core.errors import InputError
-from pdtn_core.units import format_duration, format_number, parse_duration, parse_probability, parse_rate, parse_size
-from pdtn_emulator.common.values import parse_name, parse_time
+from pdtn_core.units import format_duration, format_number, parse_probability, parse_rate, parse_size
+from pdtn_emulator.common.values import TIME_UNITS, parse_length, parse_name, parse_time, parse_time_unit
 from pdtn_emulator.contacts.flags import parse_elevation, parse_range
 from pdtn_emulator.contacts.traffic import parse_priority
 
@@ -27,7 +29,7 @@ _NAMING_KEYS = ("from", "to", "crash", "restart", "leave", "join", "a", "b")
 _FLAGS = {"true": True, "yes": True, "auto": True, "false": False, "no": False}
 
 
-def _is_blank(key: str, value: object) -> bool:
+def is_blank(value: object, key: str = "") -> bool:
     return value is None or (value in ("null", "~") and key not in _NAMING_KEYS)
 
 
@@ -37,24 +39,25 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _without_blanks(cls, data: Any) -> Any:
-        """A key with nothing after it keeps its default, or switches a flag on."""
+        """A key with nothing after it keeps its default."""
         if not isinstance(data, dict):
             return data
-        known = {field.alias or name: field for name, field in cls.model_fields.items()}
-        filled = {key: value for key, value in data.items() if key not in known or not _is_blank(key, value)}
-        return filled | {
-            key: True for key in data.keys() - filled.keys() if key in ("heal", "restart_broker") and not data[key]
-        }
+        known = cls.fields_by_key()
+        return {key: value for key, value in data.items() if key not in known or not is_blank(value, key)}
+
+    @classmethod
+    def fields_by_key(cls) -> dict[str, FieldInfo]:
+        return {field.alias or name: field for name, field in cls.model_fields.items()}
 
 
-def text_of(value: object) -> str:
+def _text_of(value: object) -> str:
     if not isinstance(value, str):
         raise InputError("expected a single value" + ("" if value is None else ", not a list or a map"))
     return value
 
 
 def _read(parse: Callable[[str], object]) -> BeforeValidator:
-    return BeforeValidator(lambda value: parse(text_of(value)))
+    return BeforeValidator(lambda value: parse(_text_of(value)))
 
 
 def _described(description: str) -> WithJsonSchema:
@@ -62,20 +65,17 @@ def _described(description: str) -> WithJsonSchema:
 
 
 def _time(value: object, info: ValidationInfo) -> float:
-    return parse_time(text_of(value), info.context["zone"] if info.context else UTC)
+    return parse_time(_text_of(value), info.context["zone"] if info.context else UTC)
 
 
 def _length(text: str) -> float:
-    seconds = parse_duration(text)
-    if seconds < 0:
-        raise InputError(f"{text!r} is negative")
-    return round(seconds, 6)
+    return instant(parse_length(text))
 
 
 def _positive_length(text: str) -> float:
-    if _length(text) == 0:
+    if (seconds := _length(text)) == 0:
         raise InputError(f"{text!r} must be at least a microsecond")
-    return _length(text)
+    return seconds
 
 
 def _fragment(text: str) -> bool | int:
@@ -93,6 +93,7 @@ Name = Annotated[str, _read(parse_name), WithJsonSchema({"type": ["string", "num
 Time = Annotated[float, BeforeValidator(_time), _AS_DURATION, _described("Seconds, 30min, 12h, or an ISO 8601 date")]
 Length = Annotated[float, _read(_length), _AS_DURATION, _A_LENGTH]
 PositiveLength = Annotated[float, _read(_positive_length), _AS_DURATION, _A_LENGTH]
+TimeUnit = Annotated[str, _read(parse_time_unit), WithJsonSchema({"enum": list(TIME_UNITS), "type": "string"})]
 Probability = Annotated[float, _read(parse_probability), _described("0.75, 3/4 or 75%")]
 Size = Annotated[int, _read(parse_size), _described("Bytes, or with a unit: 20MB, 1MiB")]
 Fragment = Annotated[

@@ -24,7 +24,7 @@ class Flow(NamedTuple):
     unmerged: int
 
 
-def flows_of(
+def generated_flows(
     section: TrafficSection, file: ScenarioFile, groups: Groups, talkers: Sequence[str], draws: random.Random
 ) -> Iterator[Flow]:
     """An end that the section leaves open is any of the `talkers`."""
@@ -48,7 +48,7 @@ def _scaled(count: int, file: ScenarioFile, place: int = 0) -> int:
 
 def _random_times(section: TrafficSection, file: ScenarioFile, count: int, draws: random.Random) -> list[float]:
     start_s = file.start if section.start is None else section.start
-    end_s = instant(file.start + file.duration) if section.end is None else section.end
+    end_s = file.end_s if section.end is None else section.end
     if end_s < start_s:
         raise InputError("it ends before it starts")
     if count > limits.BUNDLES:

@@ -18,12 +18,10 @@ class Groups:
         self.nodes = nodes
         self._members = dict(of_sources)
         for name, written in file.groups.items():
-            try:
+            with document.at("groups", name):
                 if name in nodes:
                     raise InputError(f"the group {name!r} has the name of a node")
                 self._members[name] = self._matching([written] if isinstance(written, str) else written)
-            except InputError as error:
-                raise document.error(("groups", name), error) from None
 
     def _matching(self, words: Sequence[str]) -> list[str]:
         found: list[str] = []

@@ -1,8 +1,7 @@
 """Reading a scenario and all that it points to."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from pdtn_core.contacts.links import Link
 from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.shipped_files import shipped_scenarios
-from pdtn_emulator.common.values import look_alikes, nearest, parse_zone
+from pdtn_emulator.common.values import look_alikes, nearest
 from pdtn_emulator.common.wording import listed
 from pdtn_emulator.contacts.contact_file import Contact, links_of_plan
 from pdtn_emulator.learning.estimator import Tuning, best_tuning, learned_links
@@ -65,21 +64,13 @@ class _Resolver:
         self._for_any_policy = bool(policies)
         self._document = document
         self._check_routing(file.routing)
-        with self._at("step"):
+        with self._document.at("step"):
             self._file = file = with_step(file, policies or [file.routing.policy])
-        with self._at("risks"):
+        with self._document.at("risks"):
             self._risks = risks_of(file)
-        self._zone = parse_zone(file.timezone)
         self._notes: list[str] = []
         self._grid = Grid(file.start, file.step, Grid(0, file.step, 0).steps_covering(file.duration))
         self._sources = ContactSources(document, file, self._grid.end_s, self._risks, self._notes)
-
-    @contextmanager
-    def _at(self, *place: str | int) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise self._document.error(place, error) from None
 
     def scenario(self) -> Scenario:
         file, grid = self._file, self._grid
@@ -98,10 +89,10 @@ class _Resolver:
         nodes = linked.union(*(each.nodes() for each in self._sources.files))
         if not nodes:
             raise self._document.error((), "the scenario has no network; give links, topology, plan, learn or replay")
-        with self._at():
+        with self._document.at():
             _check_node_count(len(nodes))
         self._notes += [note for note in look_alikes(nodes) if not any(note in each for each in self._notes)]
-        self._notes += local_time_notes(file, file.start, scenario.end_s)
+        self._notes += local_time_notes(file, file.start, file.end_s)
         for name in file.nodes:
             if name not in nodes:
                 raise self._document.error(("nodes", name), f"no link has the node {name!r}{nearest(name, nodes)}")
@@ -121,14 +112,14 @@ class _Resolver:
             events=tuple(events),
             notes=(*scenario.change_notes(), *self._notes, *training_notes(scenario.training, file)),
         )
-        with self._at("fragment"):
-            return fragmented(scenario) if file.fragment else scenario
+        with self._document.at("fragment"):
+            return _fragmented(scenario) if file.fragment else scenario
 
     def _check_routing(self, routing: RoutingSection) -> None:
-        with self._at("routing", "policy"):
+        with self._document.at("routing", "policy"):
             known = policy_class(routing.policy).defaults
         for option, value in routing.options.items():
-            with self._at("routing", "options", option):
+            with self._document.at("routing", "options", option):
                 if option not in known:
                     raise InputError(f"{routing.policy} has no option {option!r}{nearest(option, known)}")
                 check_option(routing.policy, option, value)
@@ -137,10 +128,10 @@ class _Resolver:
         file, grid = self._file, self._grid
         links = []
         for index, section in enumerate(file.links):
-            with self._at("links", index):
-                links.append(link_of(section, grid, self._risks, self._zone))
+            with self._document.at("links", index):
+                links.append(link_of(section, grid, self._risks, file.zone))
         if file.topology:
-            with self._at("topology"):
+            with self._document.at("topology"):
                 links += generated_links(file, grid)
         if file.plan:
             contacts = self._contacts("plan", file.plan)
@@ -148,7 +139,7 @@ class _Resolver:
             scenario = replace(scenario, unforeseen=tuple(contact for contact in contacts if not contact.is_foreseen))
         if file.learn:
             contacts = self._contacts("learn", file.learn)
-            with self._at("learn"):
+            with self._document.at("learn"):
                 training = training_part(contacts, file)
                 # Tuning takes time, and changes nothing for a policy that meets replayed contacts unprepared.
                 uses_odds = self._for_any_policy or scenario.has_forecast or not file.replay
@@ -158,7 +149,7 @@ class _Resolver:
         return replace(scenario, links=noisy_links(links, grid, file.routing.noise, file.seed), real_links=tuple(links))
 
     def _contacts(self, key: str, section: FileSection) -> list[Contact]:
-        with self._at(key):
+        with self._document.at(key):
             contacts = self._sources.contacts(key, section)
             _check_node_count(max(len(each.nodes()) for each in self._sources.files))
         return contacts
@@ -170,7 +161,7 @@ class _Resolver:
                 self._notes.append(f"no contact of the run is under the risk {listed(unused)}")
 
 
-def fragmented(scenario: Scenario) -> Scenario:
+def _fragmented(scenario: Scenario) -> Scenario:
     bundles, size = scenario.whole_bundles, scenario.fragment_bytes
     if (count := sum(fragment_count(bundle, size) for bundle in bundles)) > limits.BUNDLES:
         raise InputError(f"{count:,} fragments of {size:,} bytes are more than the limit of {limits.BUNDLES:,}")

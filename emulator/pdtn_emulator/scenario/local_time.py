@@ -7,7 +7,6 @@ from typing import TypeVar
 from pdtn_core.contacts.clock import Clock
 from pdtn_core.contacts.grid import Grid, instant
 from pdtn_core.errors import InputError
-from pdtn_emulator.common.values import parse_zone
 from pdtn_emulator.common.wording import counted
 from pdtn_emulator.common.zones import DAY_S, EARLIEST_DATE_S, clock_from, clock_of, is_whole_days, offset_s
 from pdtn_emulator.scenario.model import LinkSection, ScenarioFile, WindowSection
@@ -42,10 +41,8 @@ def local_time_notes(file: ScenarioFile, start_s: float, end_s: float, shift_s: 
 
     `shift_s` is how far provisioning has moved the links.
     """
-    zone = parse_zone(file.timezone)
-    sections = [*file.links, *(event.link for event in (file.faults.events if file.faults else ()) if event.link)]
-    undecided = [each for each in sections if each.local_time is None and is_whole_days(each.period)]
-    if astray := [(each, how) for each in undecided if (how := _astray(each, file, zone, (start_s, end_s), shift_s))]:
+    undecided = [each for each in file.all_links if each.local_time is None and is_whole_days(each.period)]
+    if astray := [(each, how) for each in undecided if (how := _astray(each, file, (start_s, end_s), shift_s))]:
         section, how = astray[0]
         yield (
             f"the hours of {counted(len(astray), 'link')} repeat by UTC, not by the clocks of {file.timezone}: "
@@ -53,13 +50,12 @@ def local_time_notes(file: ScenarioFile, start_s: float, end_s: float, shift_s: 
         )
 
 
-def _astray(
-    section: LinkSection, file: ScenarioFile, zone: tzinfo, during_s: tuple[float, float], shift_s: float
-) -> str | None:
+def _astray(section: LinkSection, file: ScenarioFile, during_s: tuple[float, float], shift_s: float) -> str | None:
+    """How the link's hours differ from those that were probably meant, or None if they do not."""
+    zone = file.zone
     offsets_s = [ahead_s for _, ahead_s in clock_of(zone, *during_s, 0.0)]
-    if isinstance(section.profile, list | dict) and set(offsets_s) != {
-        offset_s(zone, max(file.start + shift_s, during_s[0]))
-    }:
+    at_start_s = offset_s(zone, max(file.start + shift_s, during_s[0]))
+    if isinstance(section.profile, list | dict) and set(offsets_s) != {at_start_s}:
         return "has a profile that stays put when the clocks change"
     for span in section.windows or section.once or ():
         meant_s = offset_s(zone, span.start) if span.start >= EARLIEST_DATE_S else 0.0

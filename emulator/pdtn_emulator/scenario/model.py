@@ -1,12 +1,15 @@
 """The scenario file's keys. This model validates a file, and is the source of its JSON Schema."""
 
+from datetime import tzinfo
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from pdtn_agent.settings import DropPolicy
+from pdtn_core.contacts.grid import instant
 from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
+from pdtn_emulator.common.values import parse_zone
 from pdtn_emulator.scenario.fields import (
     Elevation,
     Fragment,
@@ -21,6 +24,8 @@ from pdtn_emulator.scenario.fields import (
     Section,
     Size,
     Time,
+    TimeUnit,
+    is_blank,
 )
 
 FORMAT = 1
@@ -156,7 +161,7 @@ class FileSection(Section):
     """Relative to the scenario."""
     format: str | None = None
     columns: ColumnsSection | None = None
-    time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None
+    time_unit: TimeUnit | None = None
     between: Annotated[tuple[Name, Name], BeforeValidator(_at_commas)] | None = None
     """The two nodes of a file that names none."""
     rate: Rate | None = None
@@ -234,7 +239,7 @@ class TrafficSection(Section):
     end: Time | None = None
     file: str | None = None
     format: Literal["csv", "one"] | None = None
-    time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None
+    time_unit: TimeUnit | None = None
     size: _Sizes = 0
     """A size, or the least and the most to draw it from."""
     lifetime: Length | None = None
@@ -308,6 +313,9 @@ class NodeSection(Section):
     """The image that pdtn rehearse --launcher docker runs this node in."""
 
 
+_Node = Annotated[NodeSection | None, BeforeValidator(lambda value: None if is_blank(value) else value)]
+
+
 class OneWayCut(Section):
     source: list[Name] = Field(alias="from")
     to: list[Name]
@@ -326,7 +334,7 @@ FAULT_KINDS = ("crash", "restart", "leave", "join", "partition", "heal", "restar
 class EventSection(Section):
     at: Time | None = None
     after_messages: int | None = Field(None, ge=0)
-    """Alone: routing messages into the first convergence. With `at`: letters of that instant."""
+    """Alone: routing messages into the first convergence. With `at`: message batches of that instant."""
     crash: Name | None = None
     restart: Name | None = None
     leave: Name | None = None
@@ -339,12 +347,13 @@ class EventSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _read_flags(cls, data: Any) -> Any:
-        flags = ("heal", "restart_broker") if isinstance(data, dict) else ()
-        return (
-            data | {key: True for key in flags if str(data.get(key)).lower() in ("true", "yes", "all")}
-            if flags
-            else data
-        )
+        """These keys need nothing after them."""
+        if not isinstance(data, dict):
+            return data
+        flags = data.keys() & {"heal", "restart_broker"}
+        return data | {
+            key: True for key in flags if data[key] is None or str(data[key]).lower() in ("true", "yes", "all")
+        }
 
     @model_validator(mode="after")
     def _is_one_event(self) -> Self:
@@ -387,6 +396,19 @@ class ScenarioFile(Section):
     """Multiplies the number of generated and repeating bundles."""
     fragment: Fragment | None = None
     """Cut large bundles into fragments: of this size or, with true, of the size that devices are given."""
-    nodes: dict[Name, NodeSection | None] = {}
+    nodes: dict[Name, _Node] = {}
     node_defaults: NodeSection = Field(default_factory=NodeSection)
     faults: FaultsSection | None = None
+
+    @property
+    def end_s(self) -> float:
+        return instant(self.start + self.duration)
+
+    @property
+    def zone(self) -> tzinfo:
+        return parse_zone(self.timezone)
+
+    @property
+    def all_links(self) -> list[LinkSection]:
+        """With those that events bring."""
+        return [*self.links, *(event.link for event in (self.faults.events if self.faults else ()) if event.link)]

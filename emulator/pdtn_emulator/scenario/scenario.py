@@ -17,7 +17,7 @@ from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.protocol.message_faults import MessageFaults
 from pdtn_agent.settings import NodeSettings, Timing
 from pdtn_core.arrays import Floats
-from pdtn_core.contacts.grid import Grid, instant
+from pdtn_core.contacts.grid import Grid
 from pdtn_core.contacts.links import Link, Risk, links_by_node
 from pdtn_core.delivery.caution import Caution
 from pdtn_core.delivery.correction import Correction
@@ -95,7 +95,7 @@ class Scenario:
 
     @property
     def end_s(self) -> float:
-        return instant(self.file.start + self.file.duration)
+        return self.file.end_s
 
     @property
     def policy(self) -> str:
@@ -276,8 +276,10 @@ class Scenario:
     @cached_property
     def load(self) -> DeclaredLoad:
         """What the nodes are told of the traffic. Until a load is planned, they take every contact to be empty."""
-        if self.planned_load or not self.is_scheduled:
-            return self.planned_load or DeclaredLoad({})
+        if self.planned_load:
+            return self.planned_load
+        if not self.is_scheduled:
+            return DeclaredLoad({})
         return DeclaredLoad(route_classes(self.nodes, self.bundles, self.file.start, self.end_s))
 
     @cached_property
@@ -367,6 +369,7 @@ class Scenario:
         settings = self.file.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
         always = {"format", "step", "duration", "start", "timezone", "seed", "trials", "routing"}
         defaults = self.file.model_dump(mode="json", include=always, exclude_none=True)
+        # These keys come first, and are written in full.
         settings = defaults | settings | defaults
         for section, key in file_slots(settings):
             section[key] = str((self.document.path.parent / section[key]).resolve())

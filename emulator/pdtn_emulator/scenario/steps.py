@@ -24,7 +24,9 @@ def with_step(file: ScenarioFile, policies: Sequence[str]) -> ScenarioFile:
         return file
     users = [f"the policy {name}" for name in policies if _counts_in_steps(name)]
     users += [key for key in ("topology", "learn") if getattr(file, key)]
-    users += ["a link with a profile or once" for link in file.links if link.once or link.profile not in (None, 1)]
+    users += [
+        "a link with a profile or once" for link in file.all_links if link.once or link.profile not in (None, 0, 1)
+    ]
     if users:
         raise InputError(f"'step' is missing, and {users[0]} needs one")
     short = [each for each in _ROUND_STEPS_S if each * _STEPS_UNLESS_SET <= file.duration]
@@ -38,7 +40,7 @@ def _counts_in_steps(policy: str) -> bool:
 
 def step_advice(file: ScenarioFile, fits: Callable[[int], bool]) -> str:
     """The shortest round step that gives a number of steps that `fits`, and that divides the periods if any does."""
-    periods = [link.period for link in file.links if link.period and link.windows is None]
+    periods = [link.period for link in file.all_links if link.period and link.windows is None]
     if file.learn:
         periods.append(file.learn.period)
     fitting = [

@@ -10,7 +10,7 @@ from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.contacts.grid import instant
 from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
-from pdtn_emulator.common.values import nearest, parse_zone
+from pdtn_emulator.common.values import nearest
 from pdtn_emulator.common.wording import counted
 from pdtn_emulator.contacts.contact_file import ReadOptions
 from pdtn_emulator.contacts.detection import is_one
@@ -19,7 +19,7 @@ from pdtn_emulator.contacts.table import DelimitedTable
 from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.contacts.traffic import TrafficRow, read_traffic_table
 from pdtn_emulator.scenario.document import Document
-from pdtn_emulator.scenario.generated_traffic import Flow, flows_of
+from pdtn_emulator.scenario.generated_traffic import Flow, generated_flows
 from pdtn_emulator.scenario.groups import Groups
 from pdtn_emulator.scenario.memory import loading_shortage
 from pdtn_emulator.scenario.model import ScenarioFile, TrafficSection
@@ -39,15 +39,12 @@ def bundles_of(
         where, room = document.where(("traffic", index)), limits.BUNDLES + 1 - total
         rows: list[TrafficRow] = []
         flows: list[Flow] = []
-        if section.file is not None:
-            path = document.path.parent / section.file
-            rows += itertools.islice(_from_file(where, path, section, file, notes), room)
-        else:
-            try:
+        with document.at("traffic", index):
+            if section.file is not None:
+                rows += itertools.islice(_from_file(document.path.parent / section.file, section, file, notes), room)
+            else:
                 draws = random.Random(f"traffic {file.seed} {index}")
-                flows += itertools.islice(flows_of(section, file, groups, talkers, draws), room)
-            except InputError as error:
-                raise InputError(f"{where}: {error}") from None
+                flows += itertools.islice(generated_flows(section, file, groups, talkers, draws), room)
         entries.append((rows, flows))
         merged += flows if section.merge else ()
         total += len(rows) + sum(flow.bundles for flow in flows)
@@ -108,20 +105,15 @@ def _bundle(bundle_id: str, row: TrafficRow, defaults: TrafficSection, size: int
     )
 
 
-def _from_file(
-    where: str, path: Path, section: TrafficSection, file: ScenarioFile, notes: list[str]
-) -> Iterator[TrafficRow]:
-    options = ReadOptions(time_unit=section.time_unit, zone=parse_zone(file.timezone))
+def _from_file(path: Path, section: TrafficSection, file: ScenarioFile, notes: list[str]) -> Iterator[TrafficRow]:
+    options = ReadOptions(time_unit=section.time_unit, zone=file.zone)
     own: list[str] = []
-    try:
-        text = read_text(path)
-        table = DelimitedTable(path, text)
-        if section.format == "one" or (section.format is None and is_one(text)):
-            yield from read_one_traffic(table, text, options, own)
-        else:
-            yield from read_traffic_table(table, options, own)
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+    text = read_text(path)
+    table = DelimitedTable(path, text)
+    if section.format == "one" or (section.format is None and is_one(text)):
+        yield from read_one_traffic(table, text, options, own)
+    else:
+        yield from read_traffic_table(table, options, own)
     notes += [f"{path}: {note}" for note in own[:_MAX_NOTES]]
 
 

@@ -3,12 +3,13 @@
 import difflib
 from typing import Any, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.values import parse_zone
-from pdtn_emulator.scenario.document import Document, Place
+from pdtn_emulator.scenario.document import Document, KeyPath
+from pdtn_emulator.scenario.fields import Section, is_blank
 from pdtn_emulator.scenario.model import FORMAT, ScenarioFile
 
 _MAX_ERRORS = 5
@@ -25,13 +26,11 @@ _PLAIN_WORDS = {
 
 
 def validated(document: Document) -> ScenarioFile:
-    version = document.data.get("format") or str(FORMAT)
-    if version != str(FORMAT):
+    given = {key: value for key, value in document.data.items() if value and not is_blank(value)}
+    if (version := given.get("format", str(FORMAT))) != str(FORMAT):
         raise document.error(("format",), f"this pdtn reads scenario format {FORMAT}, not {version!r}")
-    try:
-        zone = parse_zone(str(document.data.get("timezone") or "UTC"))
-    except InputError as error:
-        raise document.error(("timezone",), error) from None
+    with document.at("timezone"):
+        zone = parse_zone(str(given.get("timezone", "UTC")))
     try:
         return ScenarioFile.model_validate(document.data, context={"zone": zone})
     except ValidationError as error:
@@ -41,7 +40,7 @@ def validated(document: Document) -> ScenarioFile:
 
 
 def _explained(document: Document, details: ErrorDetails) -> str:
-    place: Place = tuple(part for part in details["loc"] if part not in _TAGS)
+    place: KeyPath = tuple(part for part in details["loc"] if part not in _TAGS)
     key = next((part for part in reversed(place) if isinstance(part, str) and not part.isdigit()), "")
     kind = details["type"]
     if kind == "extra_forbidden":
@@ -60,16 +59,16 @@ def _explained(document: Document, details: ErrorDetails) -> str:
     return f"{document.where(place)}: {problem}"
 
 
-def _keys_at(place: Place) -> list[str]:
-    model: type[BaseModel] = ScenarioFile
+def _keys_at(place: KeyPath) -> list[str]:
+    model: type[Section] = ScenarioFile
     for part in place:
-        fields = {field.alias or name: field for name, field in model.model_fields.items()}
+        fields = model.fields_by_key()
         if isinstance(part, str) and part in fields:
             model = _section_in(fields[part].annotation) or model
-    return [field.alias or name for name, field in model.model_fields.items()]
+    return list(model.fields_by_key())
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+def _section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(_section_in, get_args(annotation))), None)

@@ -68,6 +68,7 @@ def read_gtfs(result: ContactFile, options: ReadOptions) -> None:
         raise InputError("; ".join([f"{result.path}: no vehicle calls in that span", covered, *result.notes]))
     if not calendar.first_day <= _day_of(start_s, zone) <= _day_of(end_s - 1, zone) <= calendar.last_day:
         result.notes.append(f"part of the span has no service: {covered}")
+    # A flag's date is read in the feed's zone, but a scenario has read its own already.
     if not isinstance(options.start, str) and offset_s(zone, start_s) != offset_s(options.zone, start_s):
         result.notes.append(f"the feed keeps the clocks of {zone}, but the scenario's dates do not; set timezone")
     result.contacts, result.is_sorted = joined(contacts), True

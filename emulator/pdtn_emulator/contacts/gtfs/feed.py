@@ -12,6 +12,7 @@ from pdtn_emulator.common.values import parse_zone
 from pdtn_emulator.contacts.table import header_key
 from pdtn_emulator.contacts.text import lines_of, naming_failures, read_text, text_of
 
+TABLE_SUFFIXES = (".txt", ".csv")
 _Row = TypeVar("_Row")
 _SIGNS = {"stop_times", "trips"}
 
@@ -21,7 +22,7 @@ def _members(path: Path) -> dict[str, str]:
     with naming_failures(path):
         if path.is_dir():
             names = [each.name for each in path.iterdir()]
-        elif zipfile.is_zipfile(path):
+        elif path.is_file() and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 names = archive.namelist()
         else:
@@ -29,7 +30,7 @@ def _members(path: Path) -> dict[str, str]:
     members: dict[str, str] = {}
     for name in sorted(names):
         member = PurePosixPath(name.lower().replace("\\", "/"))
-        if member.suffix in (".txt", ".csv") and not member.name.startswith("."):
+        if member.suffix in TABLE_SUFFIXES and not member.name.startswith("."):
             if member.stem in _SIGNS and member.stem in members:
                 raise InputError(f"{path}: holds both {members[member.stem]} and {name}; give one feed")
             members[member.stem] = name

@@ -79,7 +79,7 @@ def read_stops(feed: Feed) -> dict[str, Stop]:
     def stop(stop_id: str, name: str, station: str, latitude: str, longitude: str) -> Stop:
         if not (latitude and longitude):
             return Stop(stop_id, name, station, None)
-        degrees = parse_latitude(latitude.replace(",", ".")), parse_longitude(longitude.replace(",", "."))
+        degrees = parse_latitude(latitude), parse_longitude(longitude)
         return Stop(stop_id, name, station, tuple(earth_fixed(*degrees).tolist()))
 
     optional = ("stop_name", "parent_station", "stop_lat", "stop_lon")

@@ -19,7 +19,7 @@ from pdtn_emulator.contacts.earth import (
     parse_latitude,
     parse_longitude,
 )
-from pdtn_emulator.contacts.layout import header_layout
+from pdtn_emulator.contacts.layout import header_layout, numbered_columns
 from pdtn_emulator.contacts.movement.tracks import Tracks
 from pdtn_emulator.contacts.table import Column, DelimitedTable, TableRow, header_key, is_time_like, split_unit
 from pdtn_emulator.contacts.times import TimeColumn, refuse_day_numbers
@@ -82,9 +82,7 @@ class PositionTable:
         table, given = self._table, dict(options.columns)
         if unknown := given.keys() - _TITLES.keys():
             raise InputError(f"unknown column role {min(unknown)!r}; for positions, choose from {', '.join(_TITLES)}")
-        numbered = {role: int(title[:9]) - 1 for role, title in given.items() if title.isdecimal()}
-        if -1 in numbered.values():
-            raise InputError("columns are numbered from 1")
+        numbered = numbered_columns(options)
         wanted = _TITLES | {role: [] if role in numbered else [header_key(title)] for role, title in given.items()}
         (line, titles), columns = table.find_header(wanted)
         for role in given.keys() - numbered.keys() - columns.keys():
@@ -166,7 +164,7 @@ class PositionTable:
 
     def _coordinate(self, axis: str, cell: str) -> float:
         if axis in _GLOBE:
-            return (parse_latitude if axis == "latitude" else parse_longitude)(cell.replace(",", "."))
+            return (parse_latitude if axis == "latitude" else parse_longitude)(cell)
         text = self._table.number(cell)
         try:
             metres = float(text)

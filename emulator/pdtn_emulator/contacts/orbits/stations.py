@@ -85,9 +85,8 @@ def _station(table: DelimitedTable, cell: dict[str, str], columns: dict[str, Col
     mask = cell.get("min_elevation")
     return Station(
         name,
-        # No angle is large enough to have a thousands separator.
-        parse_latitude(cell.get("latitude", "").replace(",", ".")),
-        parse_longitude(cell.get("longitude", "").replace(",", ".")),
+        parse_latitude(cell.get("latitude", "")),
+        parse_longitude(cell.get("longitude", "")),
         _altitude_m(table, cell),
         parse_elevation(table.number(mask)) if mask else None,
         _weather(name, table, cell, columns),

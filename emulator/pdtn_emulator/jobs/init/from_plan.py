@@ -3,12 +3,11 @@
 import math
 from datetime import datetime
 
-from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.grid import instant, rounded_down
 from pdtn_core.units import format_duration
-from pdtn_emulator.common.wording import length, listed, size
-from pdtn_emulator.common.zones import EARLIEST_DATE_S, LATEST_DATE_S
+from pdtn_emulator.common.wording import is_date, length, listed, size
+from pdtn_emulator.common.zones import EARLIEST_DATE_S
 from pdtn_emulator.contacts.contact_file import cut
-from pdtn_emulator.contacts.one import has_messages
 from pdtn_emulator.jobs.init.draft import Draft
 from pdtn_emulator.jobs.init.sample_traffic import BUNDLES, light_size, reachable_flows
 from pdtn_emulator.jobs.init.source import Source
@@ -25,8 +24,9 @@ _LOAD = "Multiplies the traffic. Sweep it with pdtn compare --vary traffic_scale
 def draft_from_plan(draft: Draft, source: Source, merge_s: float | None) -> None:
     start_s, end_s = span_s = _span(source, draft)
     contacts = list(cut(source.read.contacts_until(end_s), start_s, end_s))
-    when = {"start": written_time(start_s, source), "duration": format_duration(instant(end_s - start_s))}
-    draft.add("When the run starts, and how long it lasts.", **zone_key(source), **when)
+    when = {"start": _written_time(start_s, source), "duration": format_duration(instant(end_s - start_s))}
+    zone = {} if source.timezone == "UTC" else {"timezone": source.timezone}
+    draft.add("When the run starts, and how long it lasts.", **zone, **when)
     draft.add("It routes round contacts that are missed or full.", routing={"policy": "scheduled"})
     about = "The contacts, which all nodes know ahead. `probability` is the chance of each that states none."
     draft.add_map(about, "plan", source.section | {"probability": 1})
@@ -36,8 +36,8 @@ def draft_from_plan(draft: Draft, source: Source, merge_s: float | None) -> None
         draft.add("How often the contacts are drawn afresh.", trials=_TRIALS)
     if not any(each.bytes_per_s for each in contacts):
         draft.notes.append("a contact can carry any amount; give the plan a rate, such as 1Mbit/s")
-    if has_own_traffic(source):
-        draft.add("The messages of the same file.", traffic={"file": source.section["file"], "format": "one"})
+    if source.has_own_traffic:
+        add_own_traffic(draft, source)
         return
     if source.read.format == "tle":
         _add_downlink(draft, source, span_s, merge_s)
@@ -47,7 +47,7 @@ def draft_from_plan(draft: Draft, source: Source, merge_s: float | None) -> None
         each_bytes = light_size(contacts, BUNDLES * max(1, len(flows)))
         entries = [
             {"pattern": "all-to-one", "from": sources, "to": destination, "count": BUNDLES, "size": each_bytes}
-            | {"end": written_time(_rounded_down(until_s, start_s), source)}
+            | {"end": _written_time(_round_time(until_s, start_s), source)}
             for sources, destination, until_s in flows
         ]
         draft.add_list("Bundles at random times until `end`, with sizes in bytes.", "traffic", _bare(entries))
@@ -57,16 +57,12 @@ def draft_from_plan(draft: Draft, source: Source, merge_s: float | None) -> None
     draft.add(_LOAD, traffic_scale=1)
 
 
-def has_own_traffic(source: Source) -> bool:
-    return source.read.format == "one" and has_messages(source.read.path)
+def add_own_traffic(draft: Draft, source: Source) -> None:
+    draft.add("The messages of the same file.", traffic={"file": source.section["file"], "format": "one"})
 
 
-def zone_key(source: Source) -> dict[str, str]:
-    return {} if source.timezone == "UTC" else {"timezone": source.timezone}
-
-
-def written_time(time_s: float, source: Source) -> str:
-    if EARLIEST_DATE_S < time_s < LATEST_DATE_S:
+def _written_time(time_s: float, source: Source) -> str:
+    if is_date(time_s):
         return datetime.fromtimestamp(time_s, source.options.zone).isoformat()
     return format_duration(time_s)
 
@@ -75,9 +71,10 @@ def _bare(entries: list[dict[str, object]]) -> list[tuple[str, object]]:
     return [("", entry) for entry in entries]
 
 
-def _rounded_down(time_s: float, start_s: float) -> float:
+def _round_time(time_s: float, start_s: float) -> float:
+    """A little earlier, to lie whole hours, minutes or seconds from the start."""
     unit_s = next((each for each in (3600, 60, 1) if time_s - start_s >= 4 * each), 0.001)
-    return instant(start_s + (time_s - start_s) // unit_s * unit_s)
+    return rounded_down(time_s, unit_s, start_s)
 
 
 def _span(source: Source, draft: Draft) -> tuple[float, float]:
@@ -87,7 +84,7 @@ def _span(source: Source, draft: Draft) -> tuple[float, float]:
     first_s, last_s = read.span_s or read.extent()
     if (start_s := options.start_s()) is None:
         # A plan counts from 0, unless it is dated or begins long after that.
-        is_soon = first_s <= last_s - first_s or first_s == last_s or has_own_traffic(source)
+        is_soon = first_s <= last_s - first_s or first_s == last_s or source.has_own_traffic
         start_s = 0.0 if is_soon and 0 <= first_s < EARLIEST_DATE_S else first_s
     if options.duration_s:
         return start_s, instant(start_s + options.duration_s)
@@ -113,7 +110,7 @@ def _add_downlink(draft: Draft, source: Source, span_s: tuple[float, float], mer
     lines: list[dict[str, object]] = [{"between": [each, centre], "profile": 1} for each in read.groups["stations"]]
     draft.add_list("Ground lines, which are always up.", "links", _bare(lines))
     # Bundles of the second half might find no pass before the run ends.
-    every_s = _rounded_down(span_s[0] + (span_s[1] - span_s[0]) / 2 / _SENDS_PER_SATELLITE, span_s[0]) - span_s[0]
+    every_s = _round_time(span_s[0] + (span_s[1] - span_s[0]) / 2 / _SENDS_PER_SATELLITE, span_s[0]) - span_s[0]
     each_bytes = light_size(read.contacts, _SENDS_PER_SATELLITE)
     entry = {"from": "satellites", "to": centre, "every": format_duration(every_s), "count": _SENDS_PER_SATELLITE}
     entry |= {"size": each_bytes} | ({"merge": format_duration(merge_s)} if merge_s else {})

@@ -2,7 +2,7 @@
 
 from pdtn_emulator.common.wording import length, moment
 from pdtn_emulator.jobs.init.draft import Draft
-from pdtn_emulator.jobs.init.from_plan import has_own_traffic
+from pdtn_emulator.jobs.init.from_plan import add_own_traffic
 from pdtn_emulator.jobs.init.source import Source
 from pdtn_emulator.jobs.learn.proposal import propose
 
@@ -45,8 +45,8 @@ def draft_from_trace(draft: Draft, source: Source) -> None:
     for key, value in settings.items():
         if key != "format":
             draft.add(_COMMENTS.get(key, ""), **{key: value})
-    if has_own_traffic(source):
-        draft.add("The messages of the same file.", traffic={"file": source.section["file"], "format": "one"})
+    if source.has_own_traffic:
+        add_own_traffic(draft, source)
         return
     draft.add_list("Bundles from random nodes at random times.", "traffic", [("", entry) for entry in traffic])
     draft.add("Multiplies the traffic.", traffic_scale=1)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from pdtn_emulator.contacts.contact_file import ContactFile, ReadOptions
 from pdtn_emulator.contacts.flags import file_section, read_options
 from pdtn_emulator.contacts.gtfs.calls import DWELL_S, fullest_day
 from pdtn_emulator.contacts.gtfs.feed import Feed, is_feed
+from pdtn_emulator.contacts.one import has_messages
 from pdtn_emulator.contacts.table import DelimitedTable
 from pdtn_emulator.contacts.text import naming_failures, read_text
 from pdtn_emulator.jobs.init.draft import Draft
@@ -41,6 +43,10 @@ class Source:
     options: ReadOptions
     section: dict[str, Any]
     timezone: str
+
+    @cached_property
+    def has_own_traffic(self) -> bool:
+        return self.read.format == "one" and has_messages(self.read.path)
 
 
 def source_at(path: Path, reading: Reading, draft: Draft) -> Source:
