@@ -6,7 +6,7 @@ from pdtn_core.delivery.guarantee import Condition, parse_guarantee
 from pdtn_core.errors import InputError
 from pdtn_core.units import optional_duration, parse_size
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.common.values import parse_time, parse_zone
+from pdtn_emulator.common.values import parse_time
 from pdtn_emulator.jobs.predict import predicting
 from pdtn_emulator.jobs.predict.answer import Prediction, Question
 from pdtn_emulator.jobs.routes import Routes, routes_of
@@ -65,7 +65,7 @@ def predict(
     `guarantee` is text, or your own function of a `Delay`. It must stay true for any better delay.
     """
     loaded = load(scenario, overriding(overrides, policy, copies, step))
-    sent_s = loaded.file.start if at is None else parse_time(str(at), parse_zone(loaded.file.timezone))
+    sent_s = loaded.file.start if at is None else parse_time(str(at), loaded.file.zone)
     question = _question(loaded, source, destination, lifetime, guarantee, size)
     return predicting.predict_at(Reference(loaded), question, sent_s)
 

@@ -82,6 +82,12 @@ def test_a_ccp_loop_repeats_through_the_run():
     assert pdtn.predict({"step": 1, "duration": 99, "plan": str(plan)}, "x", "y", at=61).arrivals == [(80, 1)]
 
 
+@pytest.mark.parametrize(("start", "expected"), [(10, [(20, 30)]), (25, [(25, 30), (50, 55)]), (70, [(80, 90)])])
+def test_a_start_alone_takes_one_round_of_a_loop(start, expected):
+    rows = pdtn.contacts(saved("s loop 1\na contact 20 30 x y 1mbit 0 0 0\n"), start=start).rows
+    assert [(row["start"], row["end"]) for row in rows] == expected
+
+
 def test_hdtn_has_two_units_of_rate_and_zero_is_unlimited():
     written = [
         f'{{"source": 1.0, "dest": 2, "startTime": {start}, "endTime": 9, {rate}}}'

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import pdtn
+from pdtn_core.contacts.links import Risk
 from pdtn_emulator.contacts import read_contacts
 from pdtn_emulator.contacts.contact_file import Contact, ReadOptions, joined
 from pdtn_emulator.contacts.writers import Export, write_contacts
@@ -42,6 +43,13 @@ def test_odd_names_dates_and_endless_contacts_survive(format, origin):
 def test_fractions_and_instants_survive(format):
     contacts = [Contact(1.234, 10.000001, "1", "2"), Contact(10.000001, 10.000001, "1", "2")]
     assert written_and_read(contacts, format) == (contacts, [])
+
+
+def test_a_risk_whose_name_holds_a_separator_stays_one_risk():
+    risks = Risk("weather at Kiruna, SE"), Risk("power")
+    (contact,), notes = written_and_read([Contact(0, 5, "a", "b", risks=risks)], "csv")
+    assert [risk.name for risk in contact.risks] == ["weather at Kiruna SE", "power"]
+    assert "written as a space" in notes[0]
 
 
 def test_ion_says_what_it_rounds():

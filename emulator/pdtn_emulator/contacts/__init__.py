@@ -94,10 +94,11 @@ def read_contacts(
 def _cut_to_span(result: ContactFile, options: ReadOptions) -> None:
     first_s, last_s = result.extent()
     start_s = first_s if (asked_s := options.start_s()) is None else asked_s
-    end_s = start_s + (options.duration_s or math.inf)
+    # A loop has no end, so one round of it is taken.
+    end_s = start_s + (options.duration_s or result.period_s or math.inf)
+    result.contacts, result.met_nodes = sorted(cut(result.contacts_until(end_s), start_s, end_s), key=BY_TIME), None
     if options.duration_s:
-        result.contacts, result.period_s = result.contacts_until(end_s), None
-    result.contacts, result.met_nodes = sorted(cut(result.contacts, start_s, end_s), key=BY_TIME), None
+        result.period_s = None
     if not result.contacts:
         raise InputError(
             f"{result.path}: no contact lies in that span, but from {exact_moment(first_s)} to {exact_moment(last_s)}"

@@ -20,7 +20,7 @@ from pdtn_emulator.contacts.titles import ROLES, SENDERS, is_percent, rate_unit
 
 _NEVER = ("inf", "infinity", "never")
 _SAY_OTHERWISE = "a column two_way can say otherwise"
-_RISK_SEPARATORS = re.compile(r"\s*[,;|]\s*")
+RISK_SEPARATORS = re.compile(r"\s*[,;|]\s*")
 # The fields of a `Contact` after its ends.
 _Details = tuple[bool, float, float, float | None, bool, tuple[Risk, ...]]
 
@@ -193,7 +193,7 @@ def _add_planned(
             delays.read_length(cell.get("delay") or "0"),
             parse_rate(rate + unit_of_rate if rate[-1].isdigit() else rate) if rate else None,
             parse_flag(cell.get("foreseen") or "true"),
-            tuple(Risk(parse_name(unguarded(name))) for name in _RISK_SEPARATORS.split(cell.get("risks", "")) if name),
+            tuple(Risk(parse_name(unguarded(name))) for name in RISK_SEPARATORS.split(cell.get("risks", "")) if name),
         )
 
     for line, cells, (start_s, end_s, a, b) in zip(*block, windows, strict=True):

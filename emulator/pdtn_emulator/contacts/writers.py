@@ -16,6 +16,7 @@ from pdtn_core.units import format_number
 from pdtn_emulator.common.values import guarded
 from pdtn_emulator.common.wording import counted
 from pdtn_emulator.contacts.contact_file import Contact, joined
+from pdtn_emulator.contacts.contact_table import RISK_SEPARATORS
 from pdtn_emulator.contacts.ion import BOUNDLESS, BOUNDLESS_REMARK
 from pdtn_emulator.contacts.ion_rules import covering_ranges, kept_apart
 from pdtn_emulator.contacts.remarks import Remarks
@@ -174,6 +175,11 @@ def csv_lines(export: Export) -> Iterator[str]:
         key for key in _CSV_TITLES if any(getattr(contact, key) != Contact._field_defaults[key] for contact in contacts)
     ]
     names = {name: _name_cell(name) for name in {name for contact in contacts for name in (contact.a, contact.b)}}
+    if "risks" in details:
+        export.note_loss(
+            lambda contact: any(RISK_SEPARATORS.search(risk.name) for risk in contact.risks),
+            "a comma, semicolon or bar would split a risk's name, and is written as a space",
+        )
     yield ",".join(["a", "b", "start", "end", *map(_CSV_TITLES.__getitem__, details)])
     for contact in contacts:
         cells = [names[contact.a], names[contact.b], format_number(contact.start_s), format_number(contact.end_s)]
@@ -189,7 +195,7 @@ def _name_cell(name: str) -> str:
 
 def _detail_cell(value: float | tuple[Risk, ...] | None) -> str:
     if isinstance(value, tuple):
-        return _name_cell(";".join(risk.name for risk in value))
+        return _name_cell(";".join(RISK_SEPARATORS.sub(" ", risk.name) for risk in value))
     return "" if value is None else repr(value).lower().removesuffix(".0")
 
 

@@ -89,7 +89,7 @@ def convert(read: ContactFile, target: Path, format: str, force: bool, run: Path
     if target.exists() and target.samefile(read.path):
         raise InputError(f"{target} is the file that is read; choose another --out")
     if read.period_s:
-        read.notes.append("only the loop's first round is written")
+        read.notes.append("only one round of the loop is written")
     if read.risks and format == "csv":
         read.notes.append("the table only names the risks; a scenario that reads the source itself has their odds")
     bundles = _run_bundles(run, read.notes) if run and format == "one" else ()

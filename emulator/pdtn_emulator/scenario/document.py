@@ -106,9 +106,9 @@ def _as_text(value: object) -> Any:
     return None if value is None else str(value)
 
 
-def document_of(data: Mapping[str, object]) -> Document:
-    """For a scenario built in Python. Its files are relative to the working directory."""
-    return Document(Path("<scenario>"), _as_text(data))
+def document_of(data: Mapping[str, object], path: Path = Path("<scenario>")) -> Document:
+    """For a scenario built in Python. Its files are relative to `path`, and so by default to the working directory."""
+    return Document(path, _as_text(data))
 
 
 def read_document(path: Path) -> Document:

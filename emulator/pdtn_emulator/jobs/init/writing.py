@@ -16,7 +16,7 @@ from pdtn_emulator.jobs.init.from_trace import draft_from_trace, is_trace
 from pdtn_emulator.jobs.init.source import Reading, Source, source_at
 from pdtn_emulator.jobs.init.starter import draft_starter
 from pdtn_emulator.launchers.options import launcher_advice
-from pdtn_emulator.scenario.document import Document, document_of
+from pdtn_emulator.scenario.document import document_of
 from pdtn_emulator.scenario.loading import resolve
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -84,7 +84,7 @@ def _written(text: str, target: Path, force: bool) -> Scenario:
         if target.is_dir() or (target.exists() and not force and target.read_bytes() != content):
             raise InputError(f"{target} exists; choose another --out, or replace it with --force")
         target.parent.mkdir(parents=True, exist_ok=True)
-        scenario = resolve(Document(target, document_of(yaml.safe_load(text)).data))
+        scenario = resolve(document_of(yaml.safe_load(text), target))
         target.write_bytes(content)
     except OSError as error:
         raise InputError(f"cannot write to {target}: {error.strerror}; choose another --out") from None

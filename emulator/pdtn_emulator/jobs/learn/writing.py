@@ -17,7 +17,7 @@ from pdtn_emulator.contacts.writers import Export, csv_lines
 from pdtn_emulator.jobs.learn.logs import joined_logs, node_sections, unlinked_notes
 from pdtn_emulator.jobs.learn.proposal import propose
 from pdtn_emulator.jobs.learn.review import LearnResult, reviewed
-from pdtn_emulator.scenario.document import Document, document_of, read_document
+from pdtn_emulator.scenario.document import document_of, read_document
 from pdtn_emulator.scenario.loading import Source, load, resolve
 
 
@@ -65,8 +65,8 @@ def learn(request: Request, shows_progress: bool) -> LearnResult:
         _refuse_to_replace(files | {target: text}, request)
         target.parent.mkdir(parents=True, exist_ok=True)
         with _written_unless_it_fails(files), progress("learning and backtesting", None, shows_progress):
-            learned = resolve(Document(target, document_of(settings).data))
-            tested = resolve(Document(target, document_of(tried).data)) if request.learns_from_all else learned
+            learned = resolve(document_of(settings, target))
+            tested = resolve(document_of(tried, target)) if request.learns_from_all else learned
             result = reviewed(tested, proposal)
             target.write_bytes(text)
     except OSError as error:
