@@ -103,6 +103,22 @@ def test_a_reload_that_fails_changes_nothing(sites):
     assert b.contents(1) == [b"still"]
 
 
+def test_a_reload_that_finds_the_port_for_beacons_taken_changes_nothing(hosts, sites):
+    a = sites.provision(line_of("a", "b"))["a"]
+    a.prefix = hosts.add("a")
+    hold = "import socket; (s := socket.socket(type=socket.SOCK_DGRAM)).bind(('', 3003)); print(flush=True); input()"
+    with subprocess.Popen(
+        [*a.prefix, sys.executable, "-c", hold], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
+        other.stdout.readline()
+        a.start()
+        a.configure(beacons=True)
+        with pytest.raises(pdtn.RunError, match=r"cannot listen for beacons.*goes on with its old settings"):
+            pdtn.reload(config=a.config)
+        other.stdin.write(b"\n")
+    assert a.status()["name"] == "a"
+
+
 def test_a_neighbour_with_another_timetable_is_warned_of_until_it_reloads(sites):
     scenario = line_of("a", "b")
     a, b = sites.provision(scenario).values()

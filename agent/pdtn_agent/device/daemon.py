@@ -19,13 +19,11 @@ from pdtn_agent.device.app.outbox import Outbox
 from pdtn_agent.device.app.resender import Resender
 from pdtn_agent.device.app.server import Parts
 from pdtn_agent.device.clock import Clock
-from pdtn_agent.device.config import parse_address
 from pdtn_agent.device.contact_log import ContactLog
 from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.links.adapters import Adapters
 from pdtn_agent.device.links.convergence_layer import LinkSession
-from pdtn_agent.device.links.discovery import Discovery
 from pdtn_agent.device.links.dispatcher import Dispatcher
 from pdtn_agent.device.links.peer_link import PeerLink
 from pdtn_agent.device.links.routing_transport import RoutingTransport
@@ -111,7 +109,7 @@ class Daemon:
         )
         outbox.on_stored = self._note_stored
         self._versions = Versions(setup.timetable.version)
-        self._adapter = Adapters(
+        self._adapters = Adapters(
             setup.credentials,
             config,
             directory,
@@ -121,7 +119,6 @@ class Daemon:
             planned=self._planned_contact,
             versions=self._versions.text,
         )
-        self._discovery = Discovery(directory, self._adapter.tcpcl.call) if config.beacons else None
         # What is cancelled may be in a batch that is being let out.
         queue = BundleQueue(node, store, outbox.sent_log, journal, on_cancel=lambda: self._note_stored(math.inf))
         self.parts = Parts(self._inbox, outbox, queue, self._status, transport.prepare_for, self._wake_soon, clock)
@@ -135,21 +132,19 @@ class Daemon:
 
     async def run(self) -> None:
         """Until cancelled."""
-        config, node = self._config, self._node
+        node = self._node
         _log.info("%r starts, holding %d bundles", node.name, node.snapshot().held_copies)
         try:
             self._work()
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._adapter.run())
+                tasks.create_task(self._adapters.run())
                 if self._transport.connection:
                     tasks.create_task(self._transport.connection.run())
-                if self._discovery and config.listen:
-                    tasks.create_task(self._discovery.run(parse_address(config.listen).port, config.probe))
                 while True:
                     await self._wait_for_work()
                     self._work()
         finally:
-            self._adapter.close()
+            self._adapters.close()
             self._count_refusals()
             _log.info("%r has stopped, holding %d bundles", node.name, node.snapshot().held_copies)
 
@@ -235,7 +230,7 @@ class Daemon:
         """Bundles keep their age, so a jump neither expires them nor makes them wait."""
         # This rewrites every row. If there is no room for that, the contacts that could make some must get their turn.
         self._jump_at = time.monotonic() + _TIDY_EVERY_S
-        self._adapter.end_all("the clock has jumped")
+        self._adapters.end_all("the clock has jumped")
         with self._store.transaction():
             for part in (self._store, self._inbox, self._outbox.sent_log):
                 part.shift_times(jump_s)
@@ -280,8 +275,8 @@ class Daemon:
 
     def _count_refusals(self) -> None:
         counts, (transfers, peers) = self._journal.counts, self._refusals_before
-        counts["refused"] = transfers + self._dispatcher.refused + self._adapter.refused_transfers
-        counts["refused_peers"] = peers + self._adapter.refused_peers
+        counts["refused"] = transfers + self._dispatcher.refused + self._adapters.refused_transfers
+        counts["refused_peers"] = peers + self._adapters.refused_peers
 
     def _save_counts(self) -> None:
         self._count_refusals()
@@ -303,7 +298,7 @@ class Daemon:
                 _log.info("%d bundles %s, the first %s", len(record.bundles), record.reason, record.bundles[0])
 
     def _status(self) -> dict[str, Any]:
-        node, config, adapter, now_s = self._node, self._config, self._adapter, self._clock.now_s()
+        node, config, now_s = self._node, self._config, self._clock.now_s()
         disk = self._disk_status()
         # So that no kill takes back a count that has been shown.
         self._save_counts()
@@ -314,7 +309,7 @@ class Daemon:
             "warnings": self._versions.warnings(),
             "clock": status.clock_status(self._clock),
             "broker": status.broker_status(config, self._transport.connection),
-            "neighbours": status.neighbours_status(node, config, adapter, self._versions, self._clock),
+            "neighbours": status.neighbours_status(node, config, self._adapters, self._versions, self._clock),
             **status.routes_status(node, config, now_s),
             "queue": status.queue_status(node),
             "inbox": self._inbox.totals(),

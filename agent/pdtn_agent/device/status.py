@@ -1,9 +1,9 @@
 """What `pdtn status` shows of a node. docs/devices.md describes the fields."""
 
 import os
-from typing import Any
 
 from pdtn_agent.device.app.admission import Admission
+from pdtn_agent.device.app.ipc import Json
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import Config
 from pdtn_agent.device.links.adapters import Adapters
@@ -15,8 +15,6 @@ from pdtn_agent.storage.disk import Disk
 from pdtn_agent.storage.schema import ORIGINAL_FACT
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.routing.tables import Table
-
-Json = dict[str, Any]
 
 
 def clock_status(clock: Clock) -> Json:
@@ -30,20 +28,20 @@ def broker_status(config: Config, connection: Connection | None) -> Json | None:
     return {"address": repr(config.broker), "connected": connection.is_up.is_set(), "problem": problem}
 
 
-def neighbours_status(node: Node, config: Config, adapter: Adapters, versions: Versions, clock: Clock) -> Json:
+def neighbours_status(node: Node, config: Config, adapters: Adapters, versions: Versions, clock: Clock) -> Json:
     linked = {link.peer_of(node.name) for link in node.settings.links}
     lost = {name for name, neighbour in node.snapshot().neighbours.items() if neighbour.is_lost}
     neighbours = {}
     for name, member in config.nodes.items():
-        session = adapter.session_with(name)
-        if session or name in linked or name in adapter.problems:
+        session = adapters.session_with(name)
+        if session or name in linked or name in adapters.problems:
             neighbours[name] = {
                 "address": member.address,
                 "in_contact": session is not None,
                 "since": round(clock.time_at(session.began_at), 3) if session else None,
                 "tls": session.is_secure if session else None,
                 "lost": name in lost,
-                "problem": None if session else adapter.problems.get(name),
+                "problem": None if session else adapters.problems.get(name),
                 "version": versions.of(name),
             }
     return neighbours

@@ -17,6 +17,7 @@ CHUNK_BYTES = 1 << 18
 MAX_INLINE_BYTES = 1 << 16
 SOCKET_FILE = "agent.sock"
 _MAX_SOCKET_PATH = 100
+Json = dict[str, Any]
 
 
 class Send(Struct, tag="send"):

@@ -1,4 +1,4 @@
-"""All convergence layers of a device behind one door. They share the port in `listen`."""
+"""All convergence layers of a device behind one door. They share the port in `listen`, which beacons announce."""
 
 import asyncio
 import contextlib
@@ -9,6 +9,7 @@ from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import TCPCL, Address, Config, parse_address
 from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.links.convergence_layer import LinkSession, OnBundle, OnSession
+from pdtn_agent.device.links.discovery import Discovery
 from pdtn_agent.device.links.simple.framing import layer_beginning_with
 from pdtn_agent.device.links.simple.peers import SimplePeers
 from pdtn_agent.device.links.simple.streams import StreamAdapter
@@ -21,7 +22,10 @@ _MAX_UNKNOWN_CALLERS = 32
 
 
 class Adapters:
-    """A neighbour is reached by the one layer that its address names. A caller's first byte says which it speaks."""
+    """A neighbour is reached by the one layer that its address names. A caller's first byte says which it speaks.
+
+    If one port cannot be had, none stays taken, so that the settings from before a reload can be used again.
+    """
 
     def __init__(
         self,
@@ -35,40 +39,46 @@ class Adapters:
         planned: Planned,
         versions: str,
     ) -> None:
-        self.tcpcl = TcpclAdapter(credentials, config, directory, clock, on_session, on_bundle, versions)
+        self._tcpcl = TcpclAdapter(credentials, config, directory, clock, on_session, on_bundle, versions)
         self._simple = SimplePeers(config, directory, on_session, on_bundle)
         self._streams = StreamAdapter(self._simple, config, clock)
         self._unknown_callers: dict[asyncio.Task[None], None] = {}
+        self._discovery: Discovery | None = None
+        self._probe_s = config.probe
         with contextlib.ExitStack() as stack:
             self._listener = stack.enter_context(listening(parse_address(config.listen))) if config.listen else None
             self._udp = stack.enter_context(contextlib.closing(UdpAdapter(self._simple, config, clock, planned)))
+            if config.beacons:
+                self._discovery = stack.enter_context(contextlib.closing(Discovery(directory, self._tcpcl.call)))
             self.close = stack.pop_all().close
 
     @property
     def problems(self) -> dict[str | None, str]:
         """Why the last attempt with a peer failed. Callers of unknown name are under None."""
-        return self.tcpcl.problems | self._simple.problems
+        return self._tcpcl.problems | self._simple.problems
 
     @property
     def refused_peers(self) -> int:
-        return self.tcpcl.refused_peers + self._simple.refused_peers
+        return self._tcpcl.refused_peers + self._simple.refused_peers
 
     @property
     def refused_transfers(self) -> int:
-        return self.tcpcl.refused_transfers + self._simple.refused_transfers
+        return self._tcpcl.refused_transfers + self._simple.refused_transfers
 
     def session_with(self, name: str) -> LinkSession | None:
-        return self.tcpcl.session_with(name) or self._simple.session_with(name)
+        return self._tcpcl.session_with(name) or self._simple.session_with(name)
 
     def end_all(self, why: str) -> None:
-        self.tcpcl.end_all(why)
+        self._tcpcl.end_all(why)
         self._simple.end_all(why)
 
     async def run(self) -> None:
         """Until cancelled."""
         async with asyncio.TaskGroup() as tasks:
-            for adapter in (self.tcpcl, self._streams, self._udp):
+            for adapter in (self._tcpcl, self._streams, self._udp):
                 tasks.create_task(adapter.run())
+            if self._discovery and self._listener:
+                tasks.create_task(self._discovery.run(self._listener.getsockname()[1], self._probe_s))
             while self._listener:
                 await self._accept(self._listener, tasks)
 
@@ -98,7 +108,7 @@ class Adapters:
         if layer is None:
             connection.close()
         elif layer == TCPCL:
-            await self.tcpcl.answer(connection, address)
+            await self._tcpcl.answer(connection, address)
         else:
             tasks.create_task(self._streams.receive(connection, address, layer))
 

@@ -27,7 +27,11 @@ class Discovery(asyncio.DatagramProtocol):
         try:
             self._socket.bind((GROUP, PORT))
         except OSError as error:
+            self.close()
             raise RunError(f"cannot listen for beacons on UDP port {PORT}: {error.strerror}") from None
+
+    def close(self) -> None:
+        self._socket.close()
 
     def datagram_received(self, data: bytes, sender: tuple[str, int]) -> None:
         with contextlib.suppress(MalformedError):
