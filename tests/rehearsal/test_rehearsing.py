@@ -92,9 +92,12 @@ def test_however_it_ends_nothing_is_left_running(ending):
 
 @pytest.mark.realtime
 def test_a_program_that_fails_is_named_with_its_log():
-    scenario = ENDLESS | {"step": "1s", "duration": "2s", "nodes": {"b": {"run": ["true", "echo no sensor; exit 7"]}}}
+    commands = ["true", "echo no sensor; exit 7", "kill -TERM $$", "kill -40 $$"]
+    scenario = ENDLESS | {"step": "1s", "duration": "2s", "nodes": {"b": {"run": commands}}}
     shown = pdtn_command("rehearse", saved(scenario), "--out", "out", status=1).stdout
     assert "`echo no sensor; exit 7` on b exited with status 7; see out/logs/b.run-2.log" in shown
+    assert "`kill -TERM $$` on b was killed by SIGTERM" in shown
+    assert "`kill -40 $$` on b was killed by signal 40" in shown
     assert Path("out/logs/b.run-2.log").read_text() == "no sensor\n"
     assert "A program on b failed" in Path("out/report.html").read_text()
 

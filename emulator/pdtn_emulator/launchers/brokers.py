@@ -41,6 +41,11 @@ def mosquitto_settings(*own_lines: str) -> str:
     return (shipped("broker_config") / "mosquitto.conf").read_text(encoding="utf-8") + "\n".join(["", *own_lines, ""])
 
 
+def loopback_settings(port: int) -> bytes:
+    """For a Mosquitto that only this machine can reach, and that asks for no login."""
+    return mosquitto_settings(f"listener {port} 127.0.0.1", "allow_anonymous true").encode()
+
+
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

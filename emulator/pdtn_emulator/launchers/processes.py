@@ -24,12 +24,25 @@ from pdtn_emulator.launchers.brokers import (
     find_mosquitto,
     free_port,
     is_listening,
-    mosquitto_settings,
+    loopback_settings,
 )
 from pdtn_emulator.launchers.remote import BROKER, death
 
 _POLL_S = 0.002
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "MALLOC_ARENA_MAX"), "1")
+
+
+def python_path() -> str:
+    """The PYTHONPATH with which a child, in whatever folder, imports what this process does."""
+    return os.pathsep.join(map(os.path.abspath, sys.path))
+
+
+def how_it_ended(status: int) -> str:
+    if status >= 0:
+        return f"exited with status {status}"
+    # Most real-time signals have no name.
+    names = {each.value: each.name for each in signal.Signals}
+    return f"was killed by {names.get(-status, f'signal {-status}')}"
 
 
 class Processes:
@@ -52,7 +65,7 @@ class Processes:
             [sys.executable, "-P", "-m", "pdtn_emulator.launchers.fork_server", *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=os.environ | _ONE_THREAD | {"PYTHONPATH": python_path()},
             start_new_session=True,
         )
         self._listener = threading.Thread(target=self._listen, daemon=True)
@@ -97,7 +110,7 @@ class Processes:
         port = free_port()
         if program := find_mosquitto(choice):
             settings = self.scratch / "mosquitto.conf"
-            settings.write_bytes(mosquitto_settings(f"listener {port} 127.0.0.1", "allow_anonymous true").encode())
+            settings.write_bytes(loopback_settings(port))
             self._start(BROKER, "program", program, "-c", str(settings))
             if choice == "auto" and not self._comes_to_listen(port):
                 self._give_up_on_mosquitto()
@@ -155,8 +168,7 @@ class Processes:
         if self._deaths:
             key, status = self._deaths[0]
             nodes = [node for node, host in self._hosts.items() if host == key]
-            how = f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
             log = self._logs / f"{key}.log"
-            raise death(key, nodes, how, log, log.read_text("utf-8", "replace") if status > 0 else "")
+            raise death(key, nodes, how_it_ended(status), log, log.read_text("utf-8", "replace") if status > 0 else "")
         if self._fork_server.poll() is not None:
             raise RunError(f"the process that starts the agents ended with status {self._fork_server.returncode}")

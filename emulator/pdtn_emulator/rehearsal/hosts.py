@@ -20,6 +20,7 @@ from pdtn_agent.rehearsal import messages as says
 from pdtn_agent.rehearsal.channels import Channel, Pipe, Streams, streams_on
 from pdtn_agent.rehearsal.messages import AGENT
 from pdtn_core.errors import RunError
+from pdtn_emulator.launchers.processes import python_path
 
 _REPORTS = msgspec.json.Decoder(Report)
 _PATIENCE_S = 15.0
@@ -49,12 +50,12 @@ def local_machine(folder: Path, log: Path) -> Iterator[Machine]:
             stdout=subprocess.PIPE,
             stderr=errors,
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": (python_path := os.pathsep.join(map(os.path.abspath, sys.path)))},
+            env=os.environ | {"PYTHONPATH": python_path()},
             start_new_session=True,
         )
     reading, writing = process.stdout, process.stdin
     assert reading and writing
-    machine = Machine(lambda: streams_on(reading, writing), python_path)
+    machine = Machine(lambda: streams_on(reading, writing), python_path())
     try:
         yield machine
     finally:
@@ -75,10 +76,6 @@ def local_machine(folder: Path, log: Path) -> Iterator[Machine]:
 
 def log_name(file_name: str, process: str) -> str:
     return f"{file_name}.log" if process == AGENT else f"{file_name}.{process}.log"
-
-
-def how_it_ended(status: int) -> str:
-    return f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
 
 
 class Host:

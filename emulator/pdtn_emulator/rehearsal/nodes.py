@@ -10,14 +10,14 @@ from typing import Any
 from pdtn_agent.device.app import ipc
 from pdtn_agent.device.config import UDP
 from pdtn_agent.rehearsal import messages as says
-from pdtn_agent.rehearsal.doors import LOOPBACK
 from pdtn_agent.rehearsal.messages import AGENT
 from pdtn_core.errors import RunError
-from pdtn_emulator.launchers.brokers import MOSQUITTO_START_S, fallback_note, find_mosquitto, mosquitto_settings
+from pdtn_emulator.launchers.brokers import MOSQUITTO_START_S, fallback_note, find_mosquitto, loopback_settings
+from pdtn_emulator.launchers.processes import how_it_ended
 from pdtn_emulator.rehearsal import agents
 from pdtn_emulator.rehearsal.agents import AgentAbsentError
 from pdtn_emulator.rehearsal.deployment import Deployment
-from pdtn_emulator.rehearsal.hosts import Host, how_it_ended
+from pdtn_emulator.rehearsal.hosts import Host
 from pdtn_emulator.results.run_result import Program
 
 POLL_S = 0.05
@@ -130,8 +130,7 @@ class Broker:
         port = self._host.listening.own_port
         command = ["python", "-P", "-c", f"from pdtn_emulator.launchers.embedded_broker import serve; serve('{port}')"]
         if self._mosquitto:
-            settings = mosquitto_settings(f"listener {port} {LOOPBACK}", "allow_anonymous true")
-            self._host.send(says.Write("mosquitto.conf", settings.encode()))
+            self._host.send(says.Write("mosquitto.conf", loopback_settings(port)))
             command = [self._mosquitto, "-c", f"{self._host.listening.folder}/mosquitto.conf"]
         self._host.send(says.Start(AGENT, command, {}))
 

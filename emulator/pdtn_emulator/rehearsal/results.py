@@ -25,9 +25,9 @@ from pdtn_emulator.engine.causes import Prospects
 from pdtn_emulator.engine.emulation import Emulation
 from pdtn_emulator.engine.load_watch import LoadWatch
 from pdtn_emulator.engine.routing_controller import Reports
+from pdtn_emulator.launchers.processes import how_it_ended
 from pdtn_emulator.launchers.remote import BROKER
 from pdtn_emulator.rehearsal.account import Account
-from pdtn_emulator.rehearsal.hosts import how_it_ended
 from pdtn_emulator.rehearsal.playing import Rehearsal
 from pdtn_emulator.results.run_folder import EventLog
 from pdtn_emulator.results.run_result import Convergence, Rehearsed, RunResult
