@@ -12,7 +12,6 @@ from docker.errors import APIError, NotFound
 from pdtn_core.errors import RunError
 from pdtn_emulator.containers.engine import RUN_LABEL, for_each, reason
 
-GATEWAY = "gateway"
 _PATIENCE_S = 60.0
 
 

@@ -74,6 +74,7 @@ class Deployment:
     """The containers of one launch: a broker, and an agent for each group of nodes. It only describes them.
 
     The run's id and every password are made afresh, and an agent's login lets it publish as its own nodes alone.
+    In `broker_host`, `{run}` stands for that id.
     """
 
     def __init__(self, scenario: Scenario, destinations: Sequence[str], workers: int | None, broker_host: str) -> None:

@@ -6,12 +6,12 @@ process holds, so it stops when the emulator dies: that is how `pdtn clean` tell
 """
 
 import contextlib
-import select
+import selectors
 import socket
 import socketserver
 import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
 from docker import DockerClient
@@ -20,11 +20,15 @@ from docker.models.containers import Container
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.containers.deployment import BROKER_PORT
+from pdtn_emulator.containers.engine import DockerTarget
 
+GATEWAY = "gateway"
 _CHUNK_BYTES = 1 << 16
 # The engine heads each piece of output with its stream and its length.
 _HEADER = struct.Struct(">BxxxL")
 _STANDARD_OUTPUT = 1
+# `select` fails on a descriptor above 1,023, as a large rehearsal has.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 @contextlib.contextmanager
@@ -34,18 +38,32 @@ def hijacked(stream: Any) -> Iterator[socket.socket]:
         yield getattr(stream, "_sock", stream)
 
 
-@contextlib.contextmanager
-def held_open(container: Container) -> Iterator[None]:
-    with hijacked(container.attach_socket(params={"stdin": 1, "stream": 1})):
-        container.start()
-        yield
+def start_gateway(holding: contextlib.ExitStack, target: DockerTarget, network_options: Mapping[str, Any]) -> Container:
+    """Also makes the network, but only once the gateway runs, so that `pdtn clean` never takes this run for dead."""
+    client = target.client
+    gateway = client.containers.create(
+        target.agent_image,
+        entrypoint=["cat"],
+        stdin_open=True,
+        network_mode="none",
+        healthcheck={"test": ["NONE"]},
+        **target.container_options(GATEWAY),
+    )
+    holding.enter_context(hijacked(gateway.attach_socket(params={"stdin": 1, "stream": 1})))
+    gateway.start()
+    network = client.networks.create(target.network, internal=True, labels=target.labels(), **network_options)
+    client.api.disconnect_container_from_network(str(gateway.id), "none")
+    network.connect(gateway)
+    return gateway
 
 
 def carry(near: socket.socket, far: socket.socket, errors: IO[bytes] | None = None) -> None:
     """Between a plain socket and the standard streams of a process in a container, until either ends."""
-    unread = b""
+    unread, selector = b"", _Selector()
+    for end in (near, far):
+        selector.register(end, selectors.EVENT_READ, end)
     while True:
-        readable = select.select([near, far], [], [])[0][0]
+        readable = selector.select()[0][0].data
         if not (chunk := readable.recv(_CHUNK_BYTES)):
             return
         if readable is near:

@@ -1,5 +1,6 @@
 """The images: building the agent's from the pdtn that is running, and fetching the others."""
 
+import contextlib
 import hashlib
 import importlib.util
 import io
@@ -8,6 +9,7 @@ import re
 import tarfile
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from docker import DockerClient
 from docker.errors import APIError, BuildError, ImageNotFound
@@ -67,18 +69,33 @@ def image_called(client: DockerClient, name: str, setting: str = "the node's ima
         ) from None
 
 
+def built_once(
+    client: DockerClient, base: Image, files: Mapping[str, bytes], kind: str, doing: str, advice: str, **options: Any
+) -> Image:
+    """Tagged by what it is made of, so that it is never stale. If it cannot be built, the error opens with `advice`."""
+    context = archive(files)
+    tag = f"pdtn-agent:{hashlib.sha256(str(base.id).encode() + context).hexdigest()[:12]}"
+    with contextlib.suppress(ImageNotFound):
+        return client.images.get(tag)
+    options |= {"tag": tag, "labels": {IMAGE_LABEL: kind}}
+    try:
+        with progress(doing):
+            return client.images.build(fileobj=io.BytesIO(context), custom_context=True, forcerm=True, **options)[0]
+    except BuildError as error:
+        raise RunError(f"{advice} ({_build_failure(error)})") from None
+
+
 def agent_image(client: DockerClient) -> Image:
-    """Tagged by what it is made of, so that it is built once and is never stale."""
     if os.environ.get(AGENT_IMAGE):
         return named_image(client, AGENT_IMAGE)
     base = named_image(client, PYTHON_IMAGE)
-    context = archive({name: data for name, data in build_context().items() if name.startswith(_AGENT_SOURCES)})
-    tag = f"pdtn-agent:{hashlib.sha256(str(base.id).encode() + context).hexdigest()[:12]}"
-    try:
-        return client.images.get(tag)
-    except ImageNotFound:
-        with progress("building the agent image"):
-            return _built(client, context, base, tag)
+    files = {name: data for name, data in build_context().items() if name.startswith(_AGENT_SOURCES)}
+    advice = (
+        f"cannot build the agent image; it needs a {PYTHON_IMAGE} with Python 3.11 or later whose pip reaches "
+        f"an index, or else name a ready image in {AGENT_IMAGE}"
+    )
+    stage = {"target": "agent", "buildargs": {"PYTHON_IMAGE": str(base.id)}}
+    return built_once(client, base, files, "agent", "building the agent image", advice, **stage)
 
 
 def pushed_name(client: DockerClient, image: Image) -> str:
@@ -100,25 +117,7 @@ def pushed_name(client: DockerClient, image: Image) -> str:
     )
 
 
-def _built(client: DockerClient, context: bytes, base: Image, tag: str) -> Image:
-    try:
-        return client.images.build(
-            fileobj=io.BytesIO(context),
-            custom_context=True,
-            target="agent",
-            buildargs={"PYTHON_IMAGE": str(base.id)},
-            tag=tag,
-            labels={IMAGE_LABEL: "agent"},
-            forcerm=True,
-        )[0]
-    except BuildError as error:
-        raise RunError(
-            f"cannot build the agent image; it needs a {PYTHON_IMAGE} with Python 3.11 or later whose pip reaches "
-            f"an index, or else name a ready image in {AGENT_IMAGE} ({build_failure(error)})"
-        ) from None
-
-
-def build_failure(error: BuildError) -> str:
+def _build_failure(error: BuildError) -> str:
     lines = "".join(str(entry.get("stream", "")) for entry in error.build_log).splitlines()
     line = next((line for line in reversed(lines) if re.search("error|not found|no module", line, re.I)), error.msg)
     return re.sub(r"\x1b\[\d+m", "", line).strip()

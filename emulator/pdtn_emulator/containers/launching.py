@@ -5,20 +5,18 @@ import sys
 from collections.abc import Mapping, Sequence, Set
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
 from docker import DockerClient
-from docker.models.containers import Container
 
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.policies import BUILT_IN
 from pdtn_agent.protocol.commands import Command
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.progress import progress
-from pdtn_emulator.containers.cleaning import GATEWAY, remove_run
+from pdtn_emulator.containers.cleaning import remove_run
 from pdtn_emulator.containers.deployment import BROKER_NAME, BROKER_PORT, DEFAULT_CPUS, DEFAULT_MEMORY_BYTES, Deployment
 from pdtn_emulator.containers.engine import DockerTarget, engine, for_each, refuse_podman
-from pdtn_emulator.containers.gateway import held_open, tunnel
+from pdtn_emulator.containers.gateway import start_gateway, tunnel
 from pdtn_emulator.containers.images import AGENT_IMAGE, BROKER_IMAGE, agent_image, named_image
 from pdtn_emulator.containers.on_engine import Containers
 from pdtn_emulator.containers.on_swarm import Services, check_swarm
@@ -116,7 +114,7 @@ def _through_engine(
     holding = stack.enter_context(ExitStack())
     stack.callback(remove_run, client, deployment.run)
     # On a thread, so that Ctrl-C cannot leave a request under way.
-    (gateway,) = for_each(lambda each: _gateway(holding, target, each.network_options), [supervisor])
+    (gateway,) = for_each(lambda each: start_gateway(holding, target, each.network_options), [supervisor])
     return supervisor, stack.enter_context(tunnel(client, gateway, deployment.broker_host, launch.publish or 0))
 
 
@@ -135,21 +133,3 @@ def _target(client: DockerClient, run: str, launch: Launch) -> DockerTarget:
         cpus=cpus,
         memory_bytes=launch.memory_bytes or DEFAULT_MEMORY_BYTES,
     )
-
-
-def _gateway(holding: ExitStack, target: DockerTarget, network_options: Mapping[str, Any]) -> Container:
-    """It runs before even the network is made, so that `pdtn clean` never takes this run for dead."""
-    client = target.client
-    gateway = client.containers.create(
-        target.agent_image,
-        entrypoint=["cat"],
-        stdin_open=True,
-        network_mode="none",
-        healthcheck={"test": ["NONE"]},
-        **target.container_options(GATEWAY),
-    )
-    holding.enter_context(held_open(gateway))
-    network = client.networks.create(target.network, internal=True, labels=target.labels(), **network_options)
-    client.api.disconnect_container_from_network(str(gateway.id), "none")
-    network.connect(gateway)
-    return gateway

@@ -5,8 +5,9 @@ from collections import Counter
 
 from docker import DockerClient
 
-from pdtn_emulator.containers.cleaning import GATEWAY, Resource, remove_run, resources, run_of, try_remove
+from pdtn_emulator.containers.cleaning import Resource, remove_run, resources, run_of, try_remove
 from pdtn_emulator.containers.engine import ENGINE_LABEL, HOST_LABEL, IMAGE_LABEL, PART_LABEL, RUN_LABEL
+from pdtn_emulator.containers.gateway import GATEWAY
 
 _MAX_START_S = 30.0
 

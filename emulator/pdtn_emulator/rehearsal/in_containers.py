@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import hashlib
 import io
 import os
 import secrets
@@ -14,26 +13,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from docker import DockerClient
-from docker.errors import BuildError, DockerException, ImageNotFound
+from docker.errors import DockerException
 from docker.models.images import Image
 
 from pdtn_agent.rehearsal.channels import Streams
-from pdtn_core.errors import RunError
+from pdtn_emulator.common.files import SETTINGS_FILE
 from pdtn_emulator.common.progress import progress
 from pdtn_emulator.common.wording import size
 from pdtn_emulator.containers.cleaning import remove_run
 from pdtn_emulator.containers.deployment import container_names
-from pdtn_emulator.containers.engine import (
-    ENGINE_LABEL,
-    HOST_LABEL,
-    IMAGE_LABEL,
-    PART_LABEL,
-    RUN_LABEL,
-    engine,
-    for_each,
-)
+from pdtn_emulator.containers.engine import ENGINE_LABEL, HOST_LABEL, PART_LABEL, RUN_LABEL, engine, for_each
 from pdtn_emulator.containers.gateway import carry, hijacked
-from pdtn_emulator.containers.images import PYTHON_IMAGE, archive, build_failure, image_called, named_image
+from pdtn_emulator.containers.images import PYTHON_IMAGE, built_once, image_called, named_image
 from pdtn_emulator.provisioning.light_install import light_install_files
 from pdtn_emulator.rehearsal.hosts import Machine
 from pdtn_emulator.scenario.scenario import Scenario
@@ -57,28 +48,19 @@ _START_HOST = (
 
 
 def _with_pdtn(client: DockerClient, base: Image, name: str) -> Image:
-    """The light install on top of an image. Tagged by what it is made of, it is built once and is never stale."""
+    """The light install on top of an image."""
     wheel, content = next(each for each in light_install_files().items() if each[0].endswith(".whl"))
     dockerfile = _DOCKERFILE.format(base=base.id, wheel=wheel, lib=_LIBRARIES)
-    context = archive({"Dockerfile": dockerfile.encode(), wheel: content})
-    tag = f"pdtn-agent:device-{hashlib.sha256(context).hexdigest()[:12]}"
-    with contextlib.suppress(ImageNotFound):
-        return client.images.get(tag)
-    try:
-        with progress(f"adding pdtn to {name}"):
-            labels = {IMAGE_LABEL: "device"}
-            return client.images.build(
-                fileobj=io.BytesIO(context), custom_context=True, tag=tag, labels=labels, forcerm=True
-            )[0]
-    except BuildError as error:
-        raise RunError(
-            f"cannot add pdtn to {name}; a node's image needs a shell, and a python3 of 3.11 or later whose pip "
-            f"reaches an index ({build_failure(error)})"
-        ) from None
+    advice = (
+        f"cannot add pdtn to {name}; a node's image needs a shell, and a python3 of 3.11 or later whose pip "
+        "reaches an index"
+    )
+    files = {"Dockerfile": dockerfile.encode(), wheel: content}
+    return built_once(client, base, files, "device", f"adding pdtn to {name}", advice)
 
 
 def _is_result(folder: Path) -> bool:
-    return (folder / "scenario.yaml").is_file() and (folder / "logs").is_dir()
+    return (folder / SETTINGS_FILE).is_file() and (folder / "logs").is_dir()
 
 
 def _files_below(paths: Sequence[Path]) -> list[Path] | None:
