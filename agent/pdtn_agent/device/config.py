@@ -26,6 +26,11 @@ TCPCL, STCP, MTCP, UDP = "tcpcl", "stcp", "mtcp", "udp"
 # Those of ION, dtn7-rs and RFC 7122.
 _USUAL_PORTS = {STCP: 4456, MTCP: 16162, UDP: 4556}
 PATIENCE_S = 7 * 86400
+MIN_LIFETIME_S, MAX_LIFETIME_S = 0.001, 1e12
+MIN_PROBE_S, MAX_PROBE_S = 0.01, 86400
+KEEPALIVE_S, MAX_KEEPALIVE_S = 5, 65535
+#: With it every value stays text until its key is known, so that a node may be called `no` or `010`.
+YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _RESEND_S = 1.0
 # Planning gives up soon, because a search that waits for an absent node holds up those for other destinations.
 _PLANNING = Timing(_RESEND_S, patience_s=30.0)
@@ -112,7 +117,7 @@ class Config(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     fragment: Bytes = Bytes(FRAGMENT_BYTES)
     largest_bundle: Bytes = Bytes(LARGEST_BUNDLE_BYTES)
     probe: Seconds = Seconds(2)
-    keepalive: Seconds = Seconds(5)
+    keepalive: Seconds = Seconds(KEEPALIVE_S)
     patience: Seconds = Seconds(PATIENCE_S)
     reports: bool = False
     metrics: str | None = None
@@ -156,9 +161,9 @@ def _check(config: Config) -> None:
     if config.broker and config.broker.max_packet is not None and config.broker.max_packet < MIN_PACKET_BYTES:
         raise InputError(f"the broker's max_packet must be at least {MIN_PACKET_BYTES:,} bytes")
     for key, minimum, maximum, unit in (
-        ("lifetime", 0.001, 1e12, "seconds"),
-        ("probe", 0.01, 86400, "seconds"),
-        ("keepalive", 1, 65535, "seconds"),
+        ("lifetime", MIN_LIFETIME_S, MAX_LIFETIME_S, "seconds"),
+        ("probe", MIN_PROBE_S, MAX_PROBE_S, "seconds"),
+        ("keepalive", 1, MAX_KEEPALIVE_S, "seconds"),
         ("patience", 1, 1e12, "seconds"),
         ("largest_bundle", 2_000_000, 500_000_000, "bytes"),
         ("fragment", MIN_FRAGMENT_BYTES, config.largest_bundle // 2, "bytes"),
@@ -185,8 +190,7 @@ def config_path(given: str | os.PathLike[str] | None) -> Path:
 def load_config(path: Path) -> Config:
     """No error quotes a line of the file, because it may hold a password."""
     try:
-        # Every value stays text until its key is known, so that a node may be called `no` or `010`.
-        fields = yaml.load(path.read_bytes(), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        fields = yaml.load(path.read_bytes(), YAML_LOADER)
         if isinstance(fields, dict) and fields.get("format", str(FORMAT)) != str(FORMAT):
             raise InputError(f"its format is not {FORMAT}, so it needs another version of pdtn")
         config = msgspec.convert(fields, Config, strict=False, dec_hook=_with_unit)

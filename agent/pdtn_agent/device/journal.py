@@ -56,6 +56,10 @@ class Journal:
         for bundle_id in bundle_ids if self.logs_bundles else ():
             _log.info("%s %s%s", event, bundle_id, detail and f" {detail}")
 
+    def note_damage(self, kind: str, name: str, why: object) -> None:
+        _log.error("the stored %s %s is damaged, and is dropped: %s", kind, name, why)
+        self.counts["damaged"] += 1
+
     def report(self, *reports: Report) -> None:
         """To the rehearsal that this agent is part of, if any."""
         if self.is_rehearsed and reports:

@@ -2,17 +2,16 @@
 
 import asyncio
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from pdtn_agent.device.app.ipc import Json
 from pdtn_agent.device.config import Address
 from pdtn_agent.device.journal import COUNTERS
 from pdtn_core.errors import RunError
 
-Json = dict[str, Any]
 _PATIENCE_S = 30
 
 

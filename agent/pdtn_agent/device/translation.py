@@ -18,6 +18,7 @@ from pdtn_core.routing.instance import Instance
 
 _MAX_NUMBER = 2**64 - 1
 MAX_PRIORITY = 10**9
+_ATTEMPT_MARK = " #"
 
 
 class _CopyBlock(Struct, frozen=True, array_like=True):
@@ -67,9 +68,18 @@ def with_handling(wire: WireBundle, handling: Handling) -> WireBundle:
     return blocks.with_block(wire, BlockType.HANDLING, list(handling), BlockFlag.IN_EVERY_FRAGMENT)
 
 
+def with_attempt(bundle_id: str, attempt: int) -> str:
+    """To the node a further attempt is a new bundle, or it would be turned away wherever the first has been."""
+    return f"{bundle_id}{_ATTEMPT_MARK}{attempt}" if attempt else bundle_id
+
+
+def without_attempt(bundle_id: str) -> str:
+    return bundle_id.partition(_ATTEMPT_MARK)[0]
+
+
 def attempt_in(slot: str) -> str:
-    """The mark that `part_of` gives to the ids of a further attempt, or nothing."""
-    return slot.partition("\n")[0].partition(" #")[2]
+    """The number that `with_attempt` has added, or nothing."""
+    return slot.partition("\n")[0].partition(_ATTEMPT_MARK)[2]
 
 
 class StoredCopy(NamedTuple):
@@ -103,13 +113,15 @@ def whole_id(wire: WireBundle) -> str:
     return f"{whole}-{digest.hexdigest()[:24]}"
 
 
-def part_of(wire: WireBundle) -> str:
-    """What the node's id for it adds to `whole_id`.
+def span_of(offset: int, length: int) -> str:
+    """What the id of a fragment adds to that of its whole."""
+    return f" {offset}+{length}"
 
-    To the node a further attempt is a new bundle, or it would be turned away wherever the first has been.
-    """
-    span, attempt = "" if wire.total is None else f" {wire.offset}+{len(wire.payload)}", handling_of(wire).attempt
-    return f"{span} #{attempt}" if attempt else span
+
+def part_of(wire: WireBundle) -> str:
+    """What the node's id for it adds to `whole_id`."""
+    span = "" if wire.total is None else span_of(wire.offset, len(wire.payload))
+    return with_attempt(span, handling_of(wire).attempt)
 
 
 def described(wire: WireBundle, directory: Directory, now_s: float) -> Bundle:

@@ -66,7 +66,7 @@ class Handshake:
     server: ssl.SSLContext
     known: Container[str]
     plain: frozenset[str]
-    foreign: frozenset[str] = frozenset()
+    foreign: frozenset[str]
 
     async def make(self, connection: socket.socket, is_active: bool, expected: str | None = None) -> TcpclSession:
         """Raises OSError, EOFError or MalformedError. The caller sets the time limit."""

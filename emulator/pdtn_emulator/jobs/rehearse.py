@@ -1,6 +1,7 @@
 """`pdtn rehearse`: start the hosts, play the rehearsal, and write its run folder."""
 
 import asyncio
+import math
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
@@ -15,7 +16,7 @@ from pdtn_emulator.common.wording import counted, listed, size
 from pdtn_emulator.engine.contacts import contacts_of
 from pdtn_emulator.launchers.remote import BROKER
 from pdtn_emulator.live.serving import live_page
-from pdtn_emulator.rehearsal.deployment import Deployment, check_pace
+from pdtn_emulator.rehearsal.deployment import Deployment
 from pdtn_emulator.rehearsal.hosts import Machine, local_machine, log_name
 from pdtn_emulator.rehearsal.page import RehearsalPage
 from pdtn_emulator.rehearsal.playing import Rehearsal
@@ -55,7 +56,8 @@ def rehearse(
 def _check(scenario: Scenario, launcher: str, pace: float) -> None:
     if launcher not in LAUNCHERS:
         raise InputError(f"a rehearsal's launcher is {' or '.join(LAUNCHERS)}, not {launcher!r}")
-    check_pace(pace)
+    if not 0 < pace < math.inf:
+        raise InputError("the pace must be a number above 0")
     if (needed := _NODE_BYTES * len(scenario.nodes)) > machine_bytes():
         raise InputError(
             f"{counted(len(scenario.nodes), 'real agent')} need about {size(needed)} of memory, and the machine has "

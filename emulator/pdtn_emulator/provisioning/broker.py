@@ -40,10 +40,8 @@ def as_told_to_nodes(broker: BrokerAddress) -> tuple[BrokerAddress, dict[str, by
 
 
 def _access_rules(network: str, members: Members) -> str:
-    topics, lines = (
-        Topics(network),
-        ["# A node publishes under its own name only, and hears only what is meant for it."],
-    )
+    topics = Topics(network)
+    lines = ["# A node publishes under its own name only, and hears only what is meant for it."]
     for name, member in members.by_name.items():
         if not member.foreign:
             lines += ["", f"user {user_of(name)}", f"topic write {topics.prefix}/{token(name)}/#"]

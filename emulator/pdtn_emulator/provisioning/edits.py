@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from pdtn_agent.device.config import CONFIG_FILE
+from pdtn_agent.device.config import CONFIG_FILE, YAML_LOADER
 from pdtn_core.errors import InputError
 from pdtn_emulator.provisioning.node_folder import PROVISIONED_KEYS, UNIT_FILE, config_text
 
@@ -30,7 +30,7 @@ def _content(path: Path) -> bytes | None:
 def _parsed(text: bytes, path: Path) -> Settings:
     """As the agent reads it, with every value as text. No error quotes a line, which may hold a password."""
     try:
-        settings = yaml.load(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        settings = yaml.load(text, YAML_LOADER)
     except (yaml.YAMLError, RecursionError):
         settings = None
     if not isinstance(settings, dict):

@@ -85,7 +85,6 @@ def node_files(
     members: Members,
     network: str,
     broker: BrokerAddress | None,
-    fragment: int,
     timetable: Timetable,
 ) -> dict[str, bytes]:
     name = settings.name
@@ -96,7 +95,7 @@ def node_files(
         "listen": members.listen(name),
         "beacons": name in members.beaconing,
         "broker": broker,
-        "fragment": fragment,
+        "fragment": scenario.fragment_bytes,
         "patience": format_duration(
             max(PATIENCE_S, _HORIZONS_OF_PATIENCE * settings.grid.steps * settings.grid.step_s)
         ),

@@ -105,15 +105,15 @@ def site_folders(
     if broker and brokers.is_ours(broker):
         folders[_BROKER] = brokers.broker_files(broker, out.resolve() / _BROKER, authority, members)
     told, broker_files = brokers.as_told_to_nodes(broker) if broker else (None, {})
-    names, fragment = file_names(list(scenario.nodes)), scenario.fragment_bytes
+    names = file_names(list(scenario.nodes))
     timetables = device_timetables(scenario, timetable)
-    for settings in device_settings(calibrated_for_devices(scenario, timetable), timetable, fragment):
+    for settings in device_settings(calibrated_for_devices(scenario, timetable), timetable, scenario.fragment_bytes):
         member = members.by_name[settings.name]
         credentials = authority.for_node(brokers.user_of(settings.name), member.eid, members.host_of(settings.name))
         files = public | {CERTIFICATE_FILE: credentials.certificate, KEY_FILE: credentials.key}
         if not member.foreign:
             files |= broker_files | node_files(
-                settings, scenario, members, authority.network, told, fragment, timetables[settings.name]
+                settings, scenario, members, authority.network, told, timetables[settings.name]
             )
         folders[names[settings.name]] = files
     return folders

@@ -7,6 +7,7 @@ from operator import attrgetter
 
 from msgspec import structs
 
+from pdtn_agent.device.translation import span_of, without_attempt
 from pdtn_agent.emulated.emulated_node import payload_of
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.protocol.commands import Finished
@@ -58,7 +59,7 @@ class Account:
         self._agent_ids: dict[str, str] = {}
         for whole, size in zip(wholes, sizes, strict=True):
             for place, fragment in enumerate(fragments_of(whole, size) if whole.id in self.announced else ()):
-                span = "" if fragment is whole else f" {place * size}+{fragment.size}"
+                span = "" if fragment is whole else span_of(place * size, fragment.size)
                 self._agent_ids[fragment.id] = agent_id = self.announced[whole.id].bundle.id + span
                 self._by_agent_id[agent_id] = fragment
         self._stays: dict[str, list[_Stay]] = {}
@@ -71,14 +72,15 @@ class Account:
         wholes = list(scenario.whole_bundles)
         # The traffic was sent as files that are named after their bundles.
         unsent = {(each.id, each.source, each.destination, each.size): each.id for each in wholes}
-        known, own = set[str](), set[str]()
+        # A foreign node may bring in a bundle twice, or bring back a part of one that an agent has sent.
+        brought_in, own = set[str](), set[str]()
         for _, told in self._reports:
             if not isinstance(told, Announced):
                 continue
-            bundle = structs.replace(told.bundle, id=told.bundle.id.partition(" #")[0])
-            if bundle.id in known or whole_of(bundle.id) in own:
+            bundle = structs.replace(told.bundle, id=without_attempt(told.bundle.id))
+            if bundle.id in brought_in or whole_of(bundle.id) in own:
                 continue
-            (known if told.foreign_sender else own).add(bundle.id)
+            (brought_in if told.foreign_sender else own).add(bundle.id)
             traffic_id = unsent.pop((told.name or "", bundle.source, bundle.destination, bundle.size), None)
             self.announced[traffic_id or bundle.id] = structs.replace(told, bundle=bundle)
             if traffic_id is None:
@@ -88,13 +90,13 @@ class Account:
                 wholes.append(structs.replace(bundle, source=source, created_s=created_s, expires_s=expires_s))
         return sorted(wholes, key=attrgetter("created_s"))
 
-    def settle(self, listeners: Sequence[OnRecord], watch: LoadWatch | None = None) -> TrialResult:
+    def settle(self, listeners: Sequence[OnRecord], watch: LoadWatch) -> TrialResult:
         """Call it once."""
         ledger = Ledger(0, self.scenario.bundles, 0, listeners, watch)
         for node, report in self._reports:
             for told in self._records_of(node, report):
                 ledger.note(*told)
-            if watch and isinstance(report, Holding):
+            if isinstance(report, Holding):
                 watch.holdings.note(node, self._time_s(report.time_s), report.copies, report.bytes)
         held = []
         for bundle in self.scenario.bundles:
@@ -132,7 +134,7 @@ class Account:
 
     def _bundle(self, agent_id: str) -> Bundle | None:
         """A further attempt at a reliable bundle counts as that bundle."""
-        return self._by_agent_id.get(agent_id.partition(" #")[0])
+        return self._by_agent_id.get(without_attempt(agent_id))
 
     def _records_of(self, node: str, report: Report) -> _Told:
         time_s = self._time_s(report.time_s)

@@ -11,13 +11,21 @@ from pathlib import Path
 import msgspec
 import yaml
 
-from pdtn_agent.device.config import CONFIG_FILE, NODE_FILE, TCPCL, layer_and_address
+from pdtn_agent.device.config import (
+    CONFIG_FILE,
+    KEEPALIVE_S,
+    MAX_KEEPALIVE_S,
+    MAX_PROBE_S,
+    MIN_PROBE_S,
+    NODE_FILE,
+    TCPCL,
+    layer_and_address,
+)
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.protocol.topics import file_names
 from pdtn_agent.rehearsal import clock
 from pdtn_agent.rehearsal.doors import LOOPBACK
 from pdtn_agent.rehearsal.messages import Listening
-from pdtn_core.errors import InputError
 from pdtn_core.units import format_number
 from pdtn_emulator.common.zones import EARLIEST_DATE_S
 from pdtn_emulator.contacts.contact_file import Contact
@@ -35,7 +43,6 @@ from pdtn_emulator.scenario.scenario import Scenario
 CLOCK_FILE = "clock.json"
 # In real seconds. Each call in vain costs a little, so where there are many links they are made less often.
 _PROBE_S, _PROBE_S_PER_DOOR, _MIN_KEEPALIVE_S = 0.05, 0.004, 0.5
-_DEVICE_KEEPALIVE_S, _MAX_KEEPALIVE_S, _MAX_PROBE_S = 5, 65535, 86400
 # A handshake must be over within two keepalives.
 _DELAYS_PER_KEEPALIVE = 8
 
@@ -48,6 +55,14 @@ class Passage:
     callee: str
     layer: str
     door: int
+
+
+def _foreign_ports(scenario: Scenario) -> dict[str, int]:
+    """A foreign node keeps the port of its address, since its own settings may name it. Two cannot share one."""
+    addresses = {name: scenario.node_section(name).address for name in scenario.foreign_nodes}
+    ports = {name: layer_and_address(address)[1].port for name, address in addresses.items() if address}
+    users = Counter(ports.values())
+    return {name: port for name, port in ports.items() if users[port] == 1}
 
 
 class Deployment:
@@ -63,6 +78,7 @@ class Deployment:
         self.agents = [name for name in scenario.nodes if name not in scenario.foreign_nodes]
         self.has_broker = bool(scenario.order) and scenario.has_backhaul
         self._members, self._authority = Members(scenario), Authority.new()
+        self._foreign_ports = _foreign_ports(scenario)
         for name in scenario.foreign_nodes:
             if not scenario.node_section(name).run:
                 raise scenario.document.error(("nodes", name), f"{name!r} is foreign, so it needs commands under run")
@@ -116,16 +132,7 @@ class Deployment:
         return self._members.by_name[name].layer
 
     def port_of(self, name: str) -> int:
-        """A foreign node keeps the port of its address, since its own settings may name it. Two cannot share one."""
-        if name in self.scenario.foreign_nodes and (port := self._written_ports().get(name)):
-            return port
-        return self.listening[name].own_port
-
-    def _written_ports(self) -> dict[str, int]:
-        addresses = {name: self.scenario.node_section(name).address for name in self.scenario.foreign_nodes}
-        ports = {name: layer_and_address(address)[1].port for name, address in addresses.items() if address}
-        users = Counter(ports.values())
-        return {name: port for name, port in ports.items() if users[port] == 1}
+        return self._foreign_ports.get(name) or self.listening[name].own_port
 
     def _door(self, passage: Passage) -> str:
         return f"{LOOPBACK}:{self.listening[passage.caller].ports[passage.door]}"
@@ -147,12 +154,12 @@ class Deployment:
                 member = msgspec.to_builtins(self._members.by_name[passage.callee])
                 fields["nodes"][passage.callee] = member | {"address": self._address(passage)}
         doors = sum(map(len, self.passages.values()))
-        keepalive_s = max(_DEVICE_KEEPALIVE_S, _MIN_KEEPALIVE_S * self.pace, _DELAYS_PER_KEEPALIVE * self._max_delay_s)
+        keepalive_s = max(KEEPALIVE_S, _MIN_KEEPALIVE_S * self.pace, _DELAYS_PER_KEEPALIVE * self._max_delay_s)
         fields |= {
             "listen": f"{LOOPBACK}:{self.port_of(name)}",
             "beacons": False,
-            "probe": min(max(0.01, max(_PROBE_S, _PROBE_S_PER_DOOR * doors) * self.pace), _MAX_PROBE_S),
-            "keepalive": min(math.ceil(keepalive_s), _MAX_KEEPALIVE_S),
+            "probe": min(max(MIN_PROBE_S, max(_PROBE_S, _PROBE_S_PER_DOOR * doors) * self.pace), MAX_PROBE_S),
+            "keepalive": min(math.ceil(keepalive_s), MAX_KEEPALIVE_S),
         }
         return self._files[name] | {CONFIG_FILE: config_text(fields)}
 
@@ -177,8 +184,3 @@ class Deployment:
     def notes(self) -> Iterator[str]:
         for name in self.scenario.foreign_nodes:
             yield from naming_notes(self._members, name)
-
-
-def check_pace(pace: float) -> None:
-    if not 0 < pace < math.inf:
-        raise InputError("the pace must be a number above 0")

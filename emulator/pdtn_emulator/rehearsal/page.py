@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdtn_agent.device.translation import without_attempt
 from pdtn_agent.protocol.records import BundlesReceived, Delivered
 from pdtn_agent.protocol.reports import Announced, HandedOver, Report
 from pdtn_agent.storage.base import whole_of
@@ -38,7 +39,7 @@ class RehearsalPage:
     def _note_arrival(self, node: str, bundle_id: str, time_s: float) -> None:
         destination, count, arrived = self._wholes.get(whole_of(bundle_id), ("", 0, set()))
         if node == destination and len(arrived) < count:
-            arrived.add(bundle_id.partition(" #")[0])
+            arrived.add(without_attempt(bundle_id))
             if len(arrived) == count:
                 self._arrived = self._arrived + self._view.counts([time_s - self._shift_s])
 

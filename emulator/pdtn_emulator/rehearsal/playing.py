@@ -12,7 +12,7 @@ import msgspec
 from msgspec import structs
 
 from pdtn_agent.device.app import ipc
-from pdtn_agent.device.config import NODE_FILE, UDP
+from pdtn_agent.device.config import MIN_LIFETIME_S, NODE_FILE, UDP
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.protocol.reports import Holding, Met, Report
 from pdtn_agent.rehearsal import messages as says
@@ -35,7 +35,7 @@ _QUIET_S = 3.0
 _LEAD_S = 0.2
 # How long before it is due a bundle begins to be handed to its agent.
 _EARLY_S = 2.0
-_ENDLESS_S, _MIN_LIFETIME_S = 365 * 86400.0, 0.001
+_ENDLESS_S = 365 * 86400.0
 
 
 @dataclass
@@ -185,7 +185,7 @@ class Rehearsal:
             lifetime_s = bundle.expires_s - max(bundle.created_s, self._network.clock.now_s())
         until_due = functools.partial(self._until_due, node, bundle)
         try:
-            if lifetime_s < _MIN_LIFETIME_S:
+            if lifetime_s < MIN_LIFETIME_S:
                 await until_due()
             else:
                 await agents.send(node.host, bundle, lifetime_s, until_due)

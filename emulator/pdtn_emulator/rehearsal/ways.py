@@ -22,7 +22,7 @@ class Way:
     `catch_up` is called before each slice counts as sent, so that none leaves after the link should have closed.
     """
 
-    def __init__(self, catch_up: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, catch_up: Callable[[], None]) -> None:
         self.carried_bytes = 0
         self.delay_s = 0.0
         self._catch_up = catch_up

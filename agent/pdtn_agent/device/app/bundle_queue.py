@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
+from pdtn_agent.device.app.ipc import Json
 from pdtn_agent.device.app.sent_log import SentLog
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.node import Node
@@ -11,8 +11,6 @@ from pdtn_agent.protocol.bundles import Bundle, urgency
 from pdtn_agent.storage.base import whole_of
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.errors import InputError
-
-Json = dict[str, Any]
 
 
 def _entry(bundle: Bundle, state: str, size: int, fragments: int) -> Json:

@@ -37,10 +37,16 @@ class SendOptions(TypedDict, total=False):
     guarantee: str | None
 
 
+def _check_service(service: object) -> None:
+    if isinstance(service, bool) or not isinstance(service, str | int):
+        raise InputError(f"a service is a name or a number, and not {service!r}")
+
+
 class _Line:
     """A connection to the agent that is made again when it has broken, and that threads take turns on."""
 
     def __init__(self, config: Path, service: Service, patience_s: float) -> None:
+        # An agent is waited for only once it has been there.
         self._patience_s = 0.0
         self._config, self._lock, self._is_closed = config, threading.Lock(), False
         self._client: Client | None = Client(config)
@@ -137,8 +143,7 @@ class Endpoint:
     """
 
     def __init__(self, service: Service, config: Path, patience_s: float = _PATIENCE_S) -> None:
-        if isinstance(service, bool) or not isinstance(service, str | int):
-            raise InputError(f"a service is a name or a number, and not {service!r}")
+        _check_service(service)
         self.service = service
         self._requests, self._reading = _Line(config, service, patience_s), _Line(config, service, patience_s)
         self._is_closed = False
@@ -197,8 +202,9 @@ class Endpoint:
             return None
         if not loan:
             return None
-        waiting, sender = loan[0], loan[0].sender or eids.NONE
-        return loan[1], waiting.source, service_in(sender), waiting.bundle, waiting.created_at, sender
+        waiting, data = loan
+        sender = waiting.sender or eids.NONE
+        return data, waiting.source, service_in(sender), waiting.bundle, waiting.created_at, sender
 
     def _ack(self, bundle: str) -> None:
         self._requests.call(lambda client: client.request(ipc.Ack(bundle)), may_repeat=True)
@@ -219,8 +225,8 @@ def post_of(
 ) -> ipc.Post:
     if isinstance(priority, bool) or not isinstance(priority, int):
         raise InputError(f"a priority is a whole number, and not {priority!r}")
-    if isinstance(service, bool) or not isinstance(service, str | int | None):
-        raise InputError(f"a service is a name or a number, and not {service!r}")
+    if service is not None:
+        _check_service(service)
     lifetime_s = None if lifetime is None else parse_duration(str(lifetime))
     return ipc.Post(
         str(to), size, name, lifetime_s, guarantee, bool(receipt), service, sender, priority, bool(reliable)

@@ -10,7 +10,7 @@ from pdtn_agent.bpv7 import blocks, bundles, reports
 from pdtn_agent.bpv7.bundles import BlockFlag, Flag, WireBundle
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.app.admission import Admission, lineage
-from pdtn_agent.device.app.outbox import Outbox, Report
+from pdtn_agent.device.app.outbox import DueReport, Outbox
 from pdtn_agent.device.app.resender import Resender
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.directory import Directory
@@ -45,9 +45,9 @@ class Fates:
         self._node, self._store, self._outbox, self._admission = node, store, outbox, admission
         self._resender, self._journal = resender, journal
         self._handed_on: list[str] = []
-        self._reports: list[Report | None] = []
+        self._reports: list[DueReport | None] = []
         # For each lost slot: whether the rest of its file is of no use now, and the report that it has asked for.
-        self._losses: dict[str, tuple[bool, Report | None]] = {}
+        self._losses: dict[str, tuple[bool, DueReport | None]] = {}
         store.on_removal = self._note_removal
 
     def _report(self, wire: WireBundle, event: int, reason: int = reports.NO_REASON) -> None:
@@ -81,8 +81,7 @@ class Fates:
         self._report(wire, reports.FORWARDED)
 
     def drop_damaged(self, bundle_id: str, stored: bytes, error: MalformedError) -> None:
-        _log.error("the stored bundle %s is damaged, and is dropped: %s", bundle_id, error)
-        self._journal.counts["damaged"] += 1
+        self._journal.note_damage("bundle", bundle_id, error)
         # Each scheme's copy has a payload of its own, and the others may be sound.
         copies = [each for each in self._store.copies_of(bundle_id) if each.bundle.id == bundle_id]
         self._node.withdraw([each for each in copies if self._store.payload(slot_of(each)) == stored], "damaged")
@@ -98,7 +97,7 @@ class Fates:
                     report = self._outbox.report_on(wire, reports.DELETED, _REASONS[why])
         self._note_loss(slot, why, report)
 
-    def _note_loss(self, slot: str, why: Removal, report: Report | None) -> None:
+    def _note_loss(self, slot: str, why: Removal, report: DueReport | None) -> None:
         # Where nodes keep replicas, another may still bring the fragment.
         is_last = self._outbox.sent_log.note_loss(slot, why) or not self._node.replicates
         breaks_file = is_last and why != "expired" and " " in slot
@@ -116,7 +115,7 @@ class Fates:
         """True if the node has something new to do. A report for which there is no room is not sent."""
         losses, self._losses = self._losses, {}
         for slot, (breaks_file, report) in losses.items():
-            if self._store.db.execute("SELECT 1 FROM copies WHERE slot = ?", (slot,)).fetchone():
+            if self._is_stored(slot):
                 continue
             self._reports.append(report)
             if breaks_file and self._admission.give_up_on(slot):
@@ -129,6 +128,9 @@ class Fates:
         for report in due:
             self._outbox.send_report(report)
         return bool(due)
+
+    def _is_stored(self, slot: str) -> bool:
+        return bool(self._store.db.execute("SELECT 1 FROM copies WHERE slot = ?", (slot,)).fetchone())
 
     def account_for_salvage(self) -> None:
         """Take up again each bundle of which only the node's own notes were lost, and count the others."""
@@ -145,15 +147,13 @@ class Fates:
         self._store.delete_rows("payloads", "slot NOT IN (SELECT slot FROM copies)")
         self._store.delete_rows("kept", "id NOT IN (SELECT id FROM resends)")
         self._store.delete_rows("facts", "name = ?", LOST_FACT)
-        self._journal.counts["damaged"] += len(lost)
         for slot in lost:
-            _log.error("the stored bundle %s is damaged, and is dropped", slot.partition("\n")[0])
+            self._journal.note_damage("bundle", slot.partition("\n")[0], "it could not be salvaged")
 
     def _revive(self, slot: str, now_s: float) -> bool:
-        db = self._store.db
-        if db.execute("SELECT 1 FROM copies WHERE slot = ?", (slot,)).fetchone():
+        if self._is_stored(slot):
             return True
-        row = db.execute("SELECT payload FROM payloads WHERE slot = ?", (slot,)).fetchone()
+        row = self._store.db.execute("SELECT payload FROM payloads WHERE slot = ?", (slot,)).fetchone()
         try:
             copy, stored, _ = arrived(bundles.decode(row[0] if row else b""), self._directory, False, now_s)
         except (MalformedError, DeletedError):

@@ -13,7 +13,7 @@ from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device import recent
 from pdtn_agent.device.app.ipc import Waiting
 from pdtn_agent.device.app.mailboxes import Mailboxes
-from pdtn_agent.device.app.outbox import Outbox
+from pdtn_agent.device.app.outbox import MAX_NAME_CHARACTERS, Outbox
 from pdtn_agent.device.app.sent_log import covered_bytes
 from pdtn_agent.device.directory import Directory, Service
 from pdtn_agent.device.journal import Journal
@@ -38,8 +38,9 @@ def _is_ping(wire: WireBundle) -> bool:
 
 
 def _name_in(wire: WireBundle) -> str | None:
+    label = wire.extension(BlockType.LABEL)
     try:
-        return str(cbor.decode(label, list[str])[0])[:255] if (label := wire.extension(BlockType.LABEL)) else None
+        return cbor.decode(label, list[str])[0][:MAX_NAME_CHARACTERS] if label else None
     except (MalformedError, IndexError):
         return None
 
@@ -168,8 +169,7 @@ class Inbox:
         try:
             wire = recent.decode(stored)
         except MalformedError as error:
-            _log.error("the stored bundle %s is damaged, and is dropped: %s", bundle_id, error)
-            self._journal.counts["damaged"] += 1
+            self._journal.note_damage("bundle", bundle_id, error)
             self._db.execute("DELETE FROM inbox WHERE id = ?", (bundle_id,))
             return None
         try:
@@ -269,8 +269,7 @@ class Inbox:
         self._taken, self._taken_bytes = [], 0
 
     def drop_damaged(self, file: str, why: object) -> None:
-        _log.error("the stored file %s is damaged, and is dropped: %s", file, why)
-        self._journal.counts["damaged"] += 1
+        self._journal.note_damage("file", file, why)
         self._drop(file)
 
     def _drop(self, file: str) -> None:

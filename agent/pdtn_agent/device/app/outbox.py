@@ -19,7 +19,7 @@ from pdtn_agent.device.app.round_trip import RoundTrip, round_trip
 from pdtn_agent.device.app.sent_log import SentLog
 from pdtn_agent.device.app.spool import Spool, part_bytes
 from pdtn_agent.device.clock import Clock
-from pdtn_agent.device.config import EXPRESS_BYTES, Config
+from pdtn_agent.device.config import EXPRESS_BYTES, MAX_LIFETIME_S, MIN_LIFETIME_S, Config
 from pdtn_agent.device.directory import INBOX, Directory, service_in
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.timetable import Timetable
@@ -34,8 +34,7 @@ from pdtn_core.errors import InputError, RunError
 
 _HOP_LIMIT = 255
 _SEQUENCES_AT_ONCE = 1000
-_MAX_LIFETIME_S = 1e12
-_MAX_NAME = 255
+MAX_NAME_CHARACTERS = 255
 # In a stream of messages, the daemon tells the node the time often enough.
 _STALE_S = 0.03
 # More than the blocks of any bundle that we make.
@@ -46,7 +45,7 @@ _FIRST_BLOCKS = (
 )
 
 
-class Report(NamedTuple):
+class DueReport(NamedTuple):
     """A status report that is yet to be made a bundle."""
 
     to: str
@@ -115,10 +114,10 @@ class Outbox:
         destination = self._ends(request)[1]
         if request.guarantee is not None:
             parse_guarantee(request.guarantee)
-        if request.lifetime_s is not None and not 0.001 <= request.lifetime_s <= _MAX_LIFETIME_S:
-            raise InputError(f"a lifetime is from 1ms to {_MAX_LIFETIME_S:.0e} seconds")
-        if len(request.name or "") > _MAX_NAME:
-            raise InputError(f"a name has at most {_MAX_NAME} characters")
+        if request.lifetime_s is not None and not MIN_LIFETIME_S <= request.lifetime_s <= MAX_LIFETIME_S:
+            raise InputError(f"a lifetime is from 1ms to {MAX_LIFETIME_S:.0e} seconds")
+        if len(request.name or "") > MAX_NAME_CHARACTERS:
+            raise InputError(f"a name has at most {MAX_NAME_CHARACTERS} characters")
         if abs(request.priority) > MAX_PRIORITY:
             raise InputError(f"a priority is from {-MAX_PRIORITY:,} to {MAX_PRIORITY:,}")
         # While it is being written, a fragment is on the disk twice.
@@ -266,16 +265,16 @@ class Outbox:
         """Whether the bundle asks for a report of this event, and the settings allow it."""
         return bool(subject.flags & reports.ASKED_BY[event]) and (self.config.reports or event == reports.DELIVERED)
 
-    def report_on(self, subject: WireBundle, event: int, reason: int = reports.NO_REASON) -> Report | None:
+    def report_on(self, subject: WireBundle, event: int, reason: int = reports.NO_REASON) -> DueReport | None:
         """None for a bundle that must have none, or whose reports could reach nobody."""
         if subject.flags & Flag.ADMINISTRATIVE or eids.is_null(subject.source):
             return None
         if not self._directory.routed_to(subject.report_to):
             return None
         payload = reports.encode(subject, event, self._dtn_time_ms(), reason)
-        return Report(subject.report_to, subject.lifetime_ms, handling_of(subject).priority, payload)
+        return DueReport(subject.report_to, subject.lifetime_ms, handling_of(subject).priority, payload)
 
-    def send_report(self, report: Report | None) -> bool:
+    def send_report(self, report: DueReport | None) -> bool:
         """False if there is no room for it just now."""
         if report is None:
             return True

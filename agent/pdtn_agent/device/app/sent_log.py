@@ -12,7 +12,7 @@ from pdtn_agent.device.app.kept import KeptBundles
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.journal import Journal
-from pdtn_agent.device.translation import attempt_in, identity
+from pdtn_agent.device.translation import attempt_in, identity, span_of, with_attempt
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.storage.base import Removal, whole_of
@@ -101,7 +101,7 @@ class SentLog:
         self._db.execute(
             "DELETE FROM fates WHERE id = ?1 OR (id > ?1 AND id < ?1 || '!' AND fate = ?2)", (bundle_id, _RESENT)
         )
-        self._note(f"{bundle_id} #{attempt}", _RESENT)
+        self._note(with_attempt(bundle_id, attempt), _RESENT)
 
     def _sent(self, bundle_id: str) -> dict[str, Any] | None:
         row = self._db.execute("SELECT sent FROM sent WHERE id = ?", (bundle_id,)).fetchone()
@@ -112,6 +112,11 @@ class SentLog:
 
     def _note(self, bundle_id: str, fate: str) -> None:
         self._db.execute("INSERT OR IGNORE INTO fates VALUES (?, ?)", (bundle_id, fate))
+
+    def _parts_with(self, bundle_id: str, fate: str) -> list[str]:
+        """The ids of those of its fragments and attempts for which this was noted."""
+        query = "SELECT id FROM fates WHERE id > ?1 AND id < ?1 || '!' AND fate = ?2"
+        return [part for (part,) in self._db.execute(query, (bundle_id, fate))]
 
     def note_handed_on(self, fragment_ids: list[str]) -> None:
         """A peer has stored these. It matters where a copy stays here too, whose end is then not the bundle's."""
@@ -153,9 +158,8 @@ class SentLog:
             self.note_delivery(bundle_id, report.events[reports.DELIVERED] or self._clock.now_s())
 
     def _completes(self, bundle_id: str, size: int, offset: int, length: int) -> bool:
-        self._note(f"{bundle_id} {offset}+{length}", _REPORTED)
-        query = "SELECT id FROM fates WHERE id > ?1 AND id < ?1 || '!' AND fate = ?2"
-        ranges = (each.rpartition(" ")[2].split("+") for (each,) in self._db.execute(query, (bundle_id, _REPORTED)))
+        self._note(bundle_id + span_of(offset, length), _REPORTED)
+        ranges = (each.rpartition(" ")[2].split("+") for each in self._parts_with(bundle_id, _REPORTED))
         return covered_bytes((int(first), int(length)) for first, length in ranges) >= size
 
     def status_of(self, bundle_id: str) -> dict[str, Any]:
@@ -169,16 +173,13 @@ class SentLog:
         fates = {fate for (fate,) in self._db.execute("SELECT fate FROM fates WHERE id = ?", (bundle_id,))}
         held = len(self._store.copies_of(bundle_id))
         kept = self.kept.get(bundle_id)
-        query = "SELECT id FROM fates WHERE id > ?1 AND id < ?1 || '!' AND fate = ?2"
-        last_attempt = self._db.execute(query, (bundle_id, _RESENT)).fetchone()
+        last_attempt = self._parts_with(bundle_id, _RESENT)
         if delivered_s is not None:
             state = "delivered"
         elif "cancelled" in fates:
             state = "cancelled"
-        elif fates & {"dropped", "damaged"} and kept:
-            state = "waiting"
         elif fates & {"dropped", "damaged"}:
-            state = "dropped"
+            state = "waiting" if kept else "dropped"
         elif "expired" in fates:
             state = "expired"
         else:

@@ -7,7 +7,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import msgspec
 from msgspec import structs
@@ -16,7 +16,7 @@ from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.app import ipc
 from pdtn_agent.device.app.bundle_queue import BundleQueue
 from pdtn_agent.device.app.inbox import Inbox
-from pdtn_agent.device.app.ipc import CHUNK_BYTES, MAX_INLINE_BYTES, Post, Response, Sent, Waiting, line_of
+from pdtn_agent.device.app.ipc import CHUNK_BYTES, MAX_INLINE_BYTES, Json, Post, Response, Sent, Waiting, line_of
 from pdtn_agent.device.app.mailboxes import Mailboxes
 from pdtn_agent.device.app.outbox import Outbox
 from pdtn_agent.device.app.ping import ping_of
@@ -27,7 +27,6 @@ from pdtn_core.errors import RunError
 
 _REQUESTS = msgspec.json.Decoder(ipc.Request)
 Found = TypeVar("Found")
-Json = dict[str, Any]
 
 
 class Parts(NamedTuple):
