@@ -51,7 +51,10 @@ def engine() -> Iterator[docker.DockerClient]:
 
 
 def refuse_podman(client: DockerClient) -> None:
-    """It serves Docker's API, but cannot connect a container that began on the network `none`, as the gateway does."""
+    """It serves Docker's API, but cannot connect a container that began on the network `none`, as the gateway does.
+
+    A rehearsal's containers stay on `none`, so it needs no such check.
+    """
     if any("podman" in each["Name"].lower() for each in client.version().get("Components") or ()):
         raise RunError(
             "this engine is Podman, which cannot join pdtn's containers to their network; point DOCKER_HOST at a "
