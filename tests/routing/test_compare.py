@@ -70,3 +70,15 @@ def test_the_command_says_what_its_intervals_are_over():
 )
 def test_a_wrong_comparison_is_refused(flags, cause):
     assert cause in pdtn_command("compare", "paper", *flags, status=2).stderr
+
+
+def test_a_bundle_that_was_cut_counts_once_in_the_summary_as_in_the_rows():
+    # The contact has room for all of the first bundle, and for one fragment of the second.
+    links = [{"between": ["s", "d"], "windows": [{"start": 0, "end": 35}], "rate": "1kB/s"}]
+    traffic = [{"from": "s", "to": "d", "at": at, "size": "20kB"} for at in (0, 1)]
+    scenario = {"step": 10, "duration": 60, "links": links, "traffic": traffic, "fragment": "10kB"}
+    result = pdtn.compare(scenario, ["epidemic"])
+    (row,), (group,) = result.rows, result.groups
+    assert (group.bundles, group.delivery.mean, group.delay.mean) == (2, 0.5, 20)
+    assert (row["created"], row["delivery_prob"], row["latency_avg"]) == (2, 0.5, 20)
+    assert group.transmissions.mean == row["transmissions"] / 2 == 1.5

@@ -8,7 +8,6 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_emulator.common.statistics import margin_of_mean, wilson_interval
 from pdtn_emulator.engine.emulation import Emulation
-from pdtn_emulator.results.run_result import delay_of
 from pdtn_emulator.scenario.scenario import Scenario
 
 _BUNDLES, _DELIVERED, _DELAY_S, _TRANSMISSIONS = range(4)
@@ -45,9 +44,14 @@ class Tally:
 
     @staticmethod
     def of(emulation: Emulation) -> "Tally":
-        rows = [(1, each.fate == "delivered", delay_of(each) or 0, each.transmissions) for each in emulation.outcomes]
+        """A bundle that was cut counts once."""
+        outcomes = emulation.reassembled().outcomes
+        delays_s = outcomes.delays_s()
+        is_delivered = np.isfinite(delays_s)
+        by_measure = np.ones(delays_s.shape), is_delivered, np.where(is_delivered, delays_s, 0)
+        counts = np.stack((*by_measure, outcomes.column("transmissions")), axis=-1)
         peaks = np.array([(trial.peak_bytes, trial.peak_copies) for trial in emulation.trials], dtype=np.float64)
-        return Tally(np.array(rows, dtype=np.float64).reshape(len(peaks), -1, 4), peaks)
+        return Tally(counts, peaks)
 
 
 def _redrawn_by_trial(scenario: Scenario) -> list[str]:
