@@ -64,6 +64,14 @@ def test_a_path_that_the_policy_does_not_take_is_its_own_cause():
     assert causes(load_of(ferry("direct"))[1]) == {("policy", "sensor", ""): 24}
 
 
+def test_a_node_that_leaves_is_at_fault_only_for_what_it_takes_with_it():
+    links = [{"between": ["a", "b"], "profile": 0}]
+    traffic = [{"from": "a", "to": "b", "at": 1, "every": 1, "count": 5, "size": 10}]
+    scenario = {"step": 1, "duration": 20, "links": links, "traffic": traffic, "nodes": {"a": {"buffer": 20}}}
+    _, load = load_of(scenario | {"faults": {"events": [{"at": 10, "leave": "a"}]}}, policy="epidemic")
+    assert causes(load) == {("buffer", "a", ""): 3, ("fault", "a", ""): 2}
+
+
 def test_a_network_that_copes_has_its_contacts_queues_and_throughput_counted():
     result, load = load_of(ferry())
     assert (result.delivered, load.undelivered) == (24, [])

@@ -87,7 +87,8 @@ class LoadWatch:
 
     def _note_removal(self, node: str, record: Removed, places: Mapping[str, int]) -> None:
         if record.reason == "dropped":
-            has_left = any(each.kind == "leave" and each.node == node for each in self._scenario.events)
+            leavings = (each for each in self._scenario.events if (each.kind, each.node) == ("leave", node))
+            has_left = any(each.at_s is None or each.at_s <= record.time_s for each in leavings)
             is_fault = has_left or record.time_s >= self._scenario.end_s or node not in self._scenario.buffers
             self._hinder(record.bundles, places, Cause("fault" if is_fault else "buffer", node), True)
         elif self.holdings.by_node:
