@@ -9,7 +9,7 @@ import pytest
 import pdtn
 from pdtn_emulator.contacts.contact_file import Contact
 from pdtn_emulator.engine import load_watch
-from pdtn_emulator.engine.earliest_paths import ContactGraph
+from pdtn_emulator.engine.contact_graph import ContactGraph
 from pdtn_emulator.engine.link_use import LinkUse
 from pdtn_emulator.results.reading import RunFolder
 from support.bottlenecks import ferry, with_link, with_traffic
@@ -130,7 +130,7 @@ def test_of_overlapping_contacts_the_one_in_use_gives_the_rate():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_earliest_path_is_that_of_a_plain_relaxation(seed):
+def test_the_earliest_path_is_that_of_a_plain_relaxation_and_the_latest_departure_the_last_with_one(seed):
     draw = random.Random(seed)
     contacts = [
         Contact(
@@ -143,6 +143,11 @@ def test_the_earliest_path_is_that_of_a_plain_relaxation(seed):
         for a, b in [(each.a, each.b), (each.b, each.a)][: 1 + each.two_way]:
             if best[a] < each.end_s:
                 best[b] = min(best[b], max(best[a], each.start_s) + each.delay_s)
-    path = ContactGraph(contacts).path("a", "e", 5, math.inf)
+    graph = ContactGraph(contacts)
+    path = graph.path("a", "e", 5, math.inf)
     assert (path[-1].arrives_s if path else math.inf) == best["e"]
     assert all(one.receiver == other.sender and one.arrives_s <= other.leaves_s for one, other in pairwise(path or ()))
+    latest_s = graph.latest_departures("e", end_s=30)
+    for node in "abcd":
+        in_time = [time_s for time_s in range(30) if graph.path(node, "e", time_s, 29)]
+        assert in_time == [time_s for time_s in range(30) if time_s <= latest_s.get(node, -1)]

@@ -20,11 +20,11 @@ from pdtn_core.delivery.reach import ManyBundles, Send, in_batches
 from pdtn_emulator.central.bounces import Bounces, OpenDraws
 from pdtn_emulator.central.forecast import BundleForecast
 from pdtn_emulator.central.reference import Tables
+from pdtn_emulator.engine.link_use import Ends, directions
 from pdtn_emulator.scenario.scenario import Scenario
 
 # A bounce that is less likely than this changes no digit that is shown.
 _NEGLIGIBLE = 1e-6
-_Hop = tuple[str, str]
 
 
 class Exactness:
@@ -32,7 +32,7 @@ class Exactness:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._grid = scenario, scenario.grid
-        self._draws: dict[_Hop, OpenDraws] = {}
+        self._draws: dict[Ends, OpenDraws] = {}
 
     def marked(
         self, forecasts: Mapping[str, BundleForecast], bundles: Sequence[Bundle], tables: Tables | None
@@ -57,16 +57,16 @@ class Exactness:
         return {each: replace(forecasts[each], is_approximate=True) for each in inexact}
 
     @cached_property
-    def _links(self) -> dict[_Hop, list[Link]]:
-        links: dict[_Hop, list[Link]] = {}
+    def _links(self) -> dict[Ends, list[Link]]:
+        links: dict[Ends, list[Link]] = {}
         for link in self._scenario.links:
             if link.profile or link.windows or link.once:
-                for hop in [(link.a, link.b), (link.b, link.a)][: 1 + link.two_way]:
+                for hop in directions(link):
                     links.setdefault(hop, []).append(link)
         return links
 
     @cached_property
-    def _rounded(self) -> set[_Hop]:
+    def _rounded(self) -> set[Ends]:
         return {hop for hop, links in self._links.items() if any(_is_rounded(link, self._grid) for link in links)}
 
     @cached_property

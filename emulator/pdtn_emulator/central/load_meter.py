@@ -8,6 +8,7 @@ from itertools import accumulate
 from pdtn_agent.protocol.records import BundlesReceived, Record, Removed, Stalled
 from pdtn_core.contacts.slices import TICK_S, Slice
 from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.engine.link_use import directions
 from pdtn_emulator.scenario.scenario import Scenario
 
 # A slice counts as full in part from this load on, as a share of its volume, and wholly from as far above 1.
@@ -23,7 +24,7 @@ def slices_up(scenario: Scenario, contacts: Sequence[Contact]) -> list[Place]:
     spans: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
     for contact in contacts:
         span = contact.start_s - scenario.grid.start_s - TICK_S, contact.end_s - scenario.grid.start_s + TICK_S
-        for ends in ((contact.a, contact.b), (contact.b, contact.a))[: 1 + contact.two_way]:
+        for ends in directions(contact):
             spans[ends].append(span)
     return [
         (node, each)

@@ -4,28 +4,24 @@ Such are traffic outside the run, a bundle that fits no contact, or a destinatio
 reaches. `pdtn check` warns of them, and a run repeats that in its notes.
 """
 
-import heapq
 import math
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
 
 import numpy as np
 
 from pdtn_agent.policies import policy_class
 from pdtn_agent.protocol.bundles import Bundle
-from pdtn_core.contacts.grid import Grid, instant
+from pdtn_core.contacts.grid import Grid
 from pdtn_core.contacts.links import Link
 from pdtn_emulator.common.wording import counted, exact_length, exact_moment, length, listed, moment, size
 from pdtn_emulator.contacts.contact_file import Contact, contact_over, cut, joined
-from pdtn_emulator.engine.contacts import with_link_physics
+from pdtn_emulator.engine.contact_graph import ContactGraph
+from pdtn_emulator.engine.contacts import profile_spans, with_link_physics
 from pdtn_emulator.scenario.scenario import Scenario
 
 _MAX_EXAMPLES = 3
 # A search per destination visits every link. Past this many visits the other destinations go unchecked.
 _MAX_VISITS = 5_000_000
-# The sender, its delay, the starts of its contacts, and the last instant of any that has started by each.
-_Way = tuple[str, float, list[float], list[float]]
 # A bundle outlasts a trace if this share of the contacts that its forecast counts on lie after the end.
 _OUTLASTING_SHARE = 0.2
 
@@ -52,7 +48,7 @@ def pitfalls(scenario: Scenario) -> Iterator[str]:
         yield from _unreachable(scenario, foreseen, "foreseen contacts")
     elif happening or scenario.replay is None:
         # That a replayed day happened to leave a bundle stranded is a result, not a mistake.
-        yield from _unreachable(scenario, joined([*foreseen, *happening]), "contacts")
+        yield from _unreachable(scenario, [*foreseen, *happening], "contacts")
     yield from _too_large(scenario, happening)
 
 
@@ -125,8 +121,7 @@ def _too_large(scenario: Scenario, contacts: Sequence[Contact]) -> Iterator[str]
             f"{what} of {size(largest)} is too large for the longest contact of "
             f"{counted(len(examples), 'link')}{harm}: {_some(examples)}; {remedy}"
         )
-    buffers = {name: scenario.node_section(name).buffer for name in scenario.nodes}
-    if small := [f"{name} holds {size(room)}" for name, room in buffers.items() if room is not None and room < largest]:
+    if small := [f"{name} holds {size(room)}" for name, room in scenario.buffers.items() if room < largest]:
         yield f"a bundle of {size(largest)} is too large for {counted(len(small), 'buffer')}: {_some(small)}"
 
 
@@ -141,9 +136,7 @@ def _possible_contacts(links: Sequence[Link], grid: Grid) -> list[Contact]:
 
 
 def _possible_times(link: Link, grid: Grid) -> Iterator[tuple[float, float]]:
-    if link.profile:
-        edges = np.flatnonzero(np.diff(link.chances(grid) > 0, prepend=False, append=False)).reshape(-1, 2)
-        yield from ((grid.time_of(first), grid.time_of(end)) for first, end in edges.tolist())
+    yield from profile_spans(link, grid)
     yield from ((window.start_s, window.end_s) for window in link.windows_in(grid) if window.probability)
     for first, masses in link.meeting_masses(grid):
         yield from ((grid.time_of(first + at), grid.time_of(first + at + 1)) for at in np.flatnonzero(masses).tolist())
@@ -152,44 +145,15 @@ def _possible_times(link: Link, grid: Grid) -> Iterator[tuple[float, float]]:
 def _stranded(scenario: Scenario, contacts: Sequence[Contact]) -> list[Bundle]:
     """The bundles that no sequence of `contacts` could deliver, even if every uncertain one happened.
 
-    `contacts` are sorted by start. Lifetimes and sizes are not considered.
+    Lifetimes and sizes are not considered.
     """
-    ways = _ways_into(contacts)
-    destinations = scenario.destinations[: _MAX_VISITS // max(1, sum(map(len, ways.values())))]
+    graph = ContactGraph(contacts)
+    destinations = scenario.destinations[: _MAX_VISITS // max(1, graph.link_count)]
     by_destination: dict[str, list[Bundle]] = {}
     for bundle in scenario.bundles:
         by_destination.setdefault(bundle.destination, []).append(bundle)
     found = []
     for destination in destinations:
-        latest = _latest_departures(ways, destination, instant(scenario.end_s - 1e-6))
+        latest = graph.latest_departures(destination, scenario.end_s)
         found += [each for each in by_destination[destination] if each.created_s > latest.get(each.source, -math.inf)]
     return found
-
-
-def _ways_into(contacts: Sequence[Contact]) -> dict[str, list[_Way]]:
-    edges: dict[tuple[str, str, float], list[Contact]] = {}
-    for contact in contacts:
-        edges.setdefault((contact.a, contact.b, contact.delay_s), []).append(contact)
-        if contact.two_way:
-            edges.setdefault((contact.b, contact.a, contact.delay_s), []).append(contact)
-    ways: dict[str, list[_Way]] = {}
-    for (sender, receiver, delay_s), own in edges.items():
-        lasts_s = accumulate((max(contact.start_s, instant(contact.end_s - 1e-6)) for contact in own), max)
-        ways.setdefault(receiver, []).append((sender, delay_s, [contact.start_s for contact in own], list(lasts_s)))
-    return ways
-
-
-def _latest_departures(ways: dict[str, list[_Way]], destination: str, by_s: float) -> dict[str, float]:
-    latest: dict[str, float] = {}
-    queue = [(-by_s, destination)]
-    while queue:
-        negated_s, node = heapq.heappop(queue)
-        if node in latest:
-            continue
-        latest[node] = -negated_s
-        for sender, delay_s, starts_s, lasts_s in ways.get(node, ()):
-            if sender not in latest:
-                leave_by_s = instant(-negated_s - delay_s) if delay_s else -negated_s
-                if begun := bisect_right(starts_s, leave_by_s):
-                    heapq.heappush(queue, (-min(leave_by_s, lasts_s[begun - 1]), sender))
-    return latest

@@ -12,7 +12,8 @@ from typing import Literal, NamedTuple
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.contacts.links import Meeting, Window
 from pdtn_emulator.contacts.contact_file import Contact, contact_over, cut
-from pdtn_emulator.engine.earliest_paths import ContactGraph, Hop
+from pdtn_emulator.engine.contact_graph import ContactGraph, Hop
+from pdtn_emulator.engine.contacts import profile_spans
 from pdtn_emulator.engine.holdings import Holdings
 from pdtn_emulator.engine.link_use import FULL, Ends, LinkUse
 from pdtn_emulator.scenario.scenario import Scenario
@@ -64,11 +65,7 @@ class Prospects:
         for link in () if scenario.training and scenario.replay is not None else scenario.real_links:
             spans: list[Window | Meeting] = [*link.windows_in(grid), *link.meetings_in(grid)]
             contacts += [contact_over(link, each.start_s, each.end_s) for each in spans if each.probability >= least]
-            if link.profile:
-                is_up = link.chances(grid) >= least
-                changes = [0] * int(is_up[0]) + ((is_up[1:] != is_up[:-1]).nonzero()[0] + 1).tolist() + [grid.steps]
-                runs = zip(changes[::2], changes[1::2], strict=False)
-                contacts += [contact_over(link, grid.time_of(first), grid.time_of(end)) for first, end in runs]
+            contacts += [contact_over(link, *times) for times in profile_spans(link, grid, least)]
         return cut(contacts, scenario.file.start, scenario.end_s)
 
 

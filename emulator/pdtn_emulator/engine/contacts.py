@@ -139,6 +139,14 @@ def _draw_plain_link(link: Link, grid: Grid, draws: Draws) -> Iterator[tuple[flo
             yield grid.time_of(first + offset), grid.time_of(first + offset + 1)
 
 
+def profile_spans(link: Link, grid: Grid, least: float = math.ulp(0)) -> list[tuple[float, float]]:
+    """The start and end of each run of steps on which its profile has at least this chance, by default any."""
+    if not link.profile:
+        return []
+    edges = np.flatnonzero(np.diff(link.chances(grid) >= least, prepend=False, append=False)).reshape(-1, 2)
+    return [(grid.time_of(first), grid.time_of(end)) for first, end in edges.tolist()]
+
+
 def _replayed(contacts: Sequence[Contact], key: str) -> Iterator[Contact]:
     alike: Counter[str] = Counter()
     for contact in contacts:

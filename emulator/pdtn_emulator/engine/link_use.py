@@ -5,6 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
+from pdtn_core.contacts.links import Link
 from pdtn_emulator.contacts.contact_file import Contact
 
 #: A sender and a receiver.
@@ -13,7 +14,7 @@ Ends = tuple[str, str]
 FULL = 0.9
 
 
-def directions(contact: Contact) -> tuple[Ends, ...]:
+def directions(contact: Contact | Link) -> tuple[Ends, ...]:
     return ((contact.a, contact.b), (contact.b, contact.a)) if contact.two_way else ((contact.a, contact.b),)
 
 

@@ -1,13 +1,19 @@
-"""The earliest that a bundle could arrive over some contacts, with hindsight and with no other traffic."""
+"""Over some contacts, with hindsight and no other traffic: the earliest that a bundle can arrive, or latest leave."""
 
 import heapq
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
+from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.slices import TICK_S
 from pdtn_emulator.contacts.contact_file import Contact
 from pdtn_emulator.engine.link_use import directions
+
+# The first and the last instants of contacts that do not overlap.
+_Spans = tuple[list[float], list[float]]
 
 
 class Hop(NamedTuple):
@@ -18,15 +24,15 @@ class Hop(NamedTuple):
 
 
 class ContactGraph:
-    """Dijkstra's search over the contacts. `work` counts the links that it has looked at, so a caller can stop."""
+    """Dijkstra's search, forward or backward. `work` counts the links that `path` has seen, so a caller can stop."""
 
     def __init__(self, contacts: Iterable[Contact]) -> None:
         self.work = 0
-        # By sender, then by receiver and delay: the starts and the ends of contacts that do not overlap.
-        self._spans: dict[str, dict[tuple[str, float], tuple[list[float], list[float]]]] = {}
+        # By sender, then by receiver and delay.
+        self._spans: dict[str, dict[tuple[str, float], _Spans]] = {}
         for contact in sorted(contacts, key=lambda contact: contact.start_s):
             # A contact's end is not part of it, unless it has no length.
-            last_s = max(contact.start_s, math.nextafter(contact.end_s, -math.inf))
+            last_s = max(contact.start_s, instant(contact.end_s - TICK_S))
             for sender, receiver in directions(contact):
                 own = self._spans.setdefault(sender, {})
                 starts_s, lasts_s = own.setdefault((receiver, contact.delay_s), ([], []))
@@ -35,6 +41,10 @@ class ContactGraph:
                 else:
                     starts_s.append(contact.start_s)
                     lasts_s.append(last_s)
+
+    @property
+    def link_count(self) -> int:
+        return sum(map(len, self._spans.values()))
 
     def path(self, source: str, destination: str, since_s: float, deadline_s: float) -> list[Hop] | None:
         """None if there is none that arrives by the deadline."""
@@ -69,3 +79,27 @@ class ContactGraph:
             and starts_s[bisect_left(lasts_s, hop.leaves_s)] <= hop.leaves_s
             for (peer, _), (starts_s, lasts_s) in self._spans.get(hop.sender, {}).items()
         )
+
+    @cached_property
+    def _spans_into(self) -> dict[str, list[tuple[str, float, _Spans]]]:
+        into: dict[str, list[tuple[str, float, _Spans]]] = {}
+        for sender, links in self._spans.items():
+            for (receiver, delay_s), spans in links.items():
+                into.setdefault(receiver, []).append((sender, delay_s, spans))
+        return into
+
+    def latest_departures(self, destination: str, end_s: float) -> dict[str, float]:
+        """For each node that has a way there: the last instant at which a bundle can leave to arrive before `end_s`."""
+        latest_s: dict[str, float] = {}
+        queue = [(-instant(end_s - TICK_S), destination)]
+        while queue:
+            negated_s, node = heapq.heappop(queue)
+            if node in latest_s:
+                continue
+            latest_s[node] = -negated_s
+            for sender, delay_s, (starts_s, lasts_s) in self._spans_into.get(node, ()):
+                if sender not in latest_s:
+                    leave_by_s = instant(-negated_s - delay_s) if delay_s else -negated_s
+                    if begun := bisect_right(starts_s, leave_by_s):
+                        heapq.heappush(queue, (-min(leave_by_s, lasts_s[begun - 1]), sender))
+        return latest_s
