@@ -24,8 +24,7 @@ from pdtn_emulator.report.description import (
     worst_grade,
 )
 from pdtn_emulator.report.key_names import setting_name
-from pdtn_emulator.report.sweep_plots import PlottedEstimate, against_key, amount_axis
-from pdtn_emulator.results import estimates
+from pdtn_emulator.report.sweep_plots import against_key, amount_axis, drawn_values
 from pdtn_emulator.results.estimates import Group
 from pdtn_emulator.results.ranking import ranked_by_setting, ranking_sentence, setting_label
 from pdtn_emulator.results.reading import read_json
@@ -65,16 +64,10 @@ def _label(group: Group) -> str:
     return f"{group.policy} ({setting_label(group.setting)})" if group.setting else group.policy
 
 
-def _plain(estimate: estimates.Estimate, unit: float = 1) -> PlottedEstimate:
-    mean = estimate.mean or 0
-    low, high = estimate.interval or (mean, mean)
-    return PlottedEstimate(mean=mean / unit, low=low / unit, high=high / unit)
-
-
 def _verdict(groups: Sequence[Group]) -> list[Finding]:
     """A line for each setting, graded by what its best policy delivered."""
     findings = [
-        Finding(delivery_grade(ranked[0].delivery.mean or 0), ranking_sentence(label, ranked))
+        Finding(delivery_grade(ranked[0].delivery.value), ranking_sentence(label, ranked))
         for label, ranked in ranked_by_setting(groups).items()
     ]
     if rest := findings[_MAX_SETTINGS:]:
@@ -84,17 +77,16 @@ def _verdict(groups: Sequence[Group]) -> list[Finding]:
 
 def _trade_plot(groups: Sequence[Group]) -> Plot:
     by_setting = grouped(
-        sorted(groups, key=lambda group: group.transmissions.mean or 0), lambda group: setting_label(group.setting)
+        sorted(groups, key=lambda group: group.transmissions.value), lambda group: setting_label(group.setting)
     )
-    costs = [_plain(group.transmissions) for group in groups]
-    x = amount_axis("transmissions per bundle", [value for cost in costs for value in (cost.mean, cost.high)])
+    x = amount_axis("transmissions per bundle", drawn_values(group.transmissions for group in groups))
     layers = [
         Layer(
             "line",
             label,
             GREY,
-            [_plain(each.transmissions).mean for each in own],
-            [_plain(each.delivery).mean for each in own],
+            [each.transmissions.value for each in own],
+            [each.delivery.value for each in own],
             width=1,
             in_legend=False,
         )
@@ -102,26 +94,21 @@ def _trade_plot(groups: Sequence[Group]) -> Plot:
         if label
     ]
     for number, (policy, own) in enumerate(grouped(groups, lambda group: group.policy).items()):
-        points = sorted((_plain(each.transmissions), _plain(each.delivery), _label(each)) for each in own)
+        own.sort(key=lambda group: (group.transmissions.value, group.delivery.value, _label(group)))
+        points = [(each.transmissions, each.delivery) for each in own]
         bars: list[LayerRow] = [
-            (max(cost.low, x.limits[0]), share.mean, cost.high, share.mean, "") for cost, share, _ in points
+            (max(cost.low, x.limits[0]), share.value, cost.high, share.value, "") for cost, share in points
         ]
-        bars += [(cost.mean, share.low, cost.mean, share.high, "") for cost, share, _ in points]
-        across, up = [cost.mean for cost, _, _ in points], [share.mean for _, share, _ in points]
+        bars += [(cost.value, share.low, cost.value, share.high, "") for cost, share in points]
+        across, up = [cost.value for cost, _ in points], [share.value for _, share in points]
         colour = colour_at(number)
         layers += [
             layer_of_rows("segments", policy, colour, bars, 1, 0.6, in_legend=False),
-            Layer("points", policy, colour, across, up, note=[label for _, _, label in points]),
+            Layer("points", policy, colour, across, up, note=[*map(_label, own)]),
         ]
-    y = share_axis("delivered", 1.06 * max(_plain(group.delivery).high for group in groups))
+    y = share_axis("delivered", 1.06 * max(group.delivery.high for group in groups))
     names: list[LayerRow] = [
-        (
-            _plain(best.transmissions).mean,
-            _plain(best.delivery).high + y.limits[1] / 35,
-            0,
-            0,
-            setting_name(best.setting),
-        )
+        (best.transmissions.value, best.delivery.high + y.limits[1] / 35, 0, 0, setting_name(best.setting))
         for best, *_ in list(ranked_by_setting(groups).values())[:_MAX_SETTINGS]
         if best.setting
     ]
@@ -139,7 +126,7 @@ def _setting_plots(groups: Sequence[Group]) -> Iterator[Plot]:
         line: ", ".join(filter(None, (own[0].policy, setting_name({k: own[0].setting[k] for k in others}))))
         for line, own in lines.items()
     }
-    time = TimeScale.suiting(max(group.delay.mean or 0 for group in groups))
+    time = TimeScale.suiting(max(group.delay.value for group in groups))
     measures = {
         "delivery": ("delivered", 1.0),
         "delay": (f"mean delay ({time.unit})", time.unit_s),
@@ -149,12 +136,12 @@ def _setting_plots(groups: Sequence[Group]) -> Iterator[Plot]:
     for measure, (label, unit) in measures.items():
         series = {
             line: {
-                str(each.setting[key]): _plain(found, unit)
+                str(each.setting[key]): found.in_units_of(unit)
                 for each in own
                 if (found := getattr(each, measure)).mean is not None
             }
             for line, own in lines.items()
         }
-        if values := [value for own in series.values() for each in own.values() for value in (each.mean, each.high)]:
+        if values := drawn_values(each for own in series.values() for each in own.values()):
             y = share_axis(label, max(values)) if measure == "delivery" else amount_axis(label, values)
             yield against_key(measure.replace("_", "-"), label.capitalize(), key, y, series, legends)

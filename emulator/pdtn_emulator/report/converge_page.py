@@ -1,18 +1,11 @@
-"""The report of `pdtn converge`: its CSV tables read back, the words, and the plots."""
+"""The report of `pdtn converge`."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
 
 from msgspec import Struct
 
-from pdtn_core.errors import InputError
-from pdtn_emulator.common.statistics import margin_of_mean
 from pdtn_emulator.common.wording import counted, listed
-from pdtn_emulator.contacts.table import DelimitedTable, header_key
-from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.report.description import (
     BLUE,
     Axis,
@@ -24,84 +17,35 @@ from pdtn_emulator.report.description import (
     TimeScale,
     colour_at,
     layer_of_rows,
+    rows_axis,
     rows_height,
     share_axis,
-    shortened,
 )
 from pdtn_emulator.report.key_names import setting_name
-from pdtn_emulator.report.sweep_plots import PlottedEstimate, against_key, amount_axis
+from pdtn_emulator.report.sweep_plots import against_key, amount_axis, drawn_values
+from pdtn_emulator.results.converge_rows import StoredRow, read_rows
+from pdtn_emulator.results.estimates import Estimate, mean_of
 from pdtn_emulator.results.ranking import setting_label
 from pdtn_emulator.results.reading import read_json
 from pdtn_emulator.results.run_result import grouped
 from pdtn_emulator.results.words import TextTable
 
 _MAX_FAILURES = 20
-COSTS = ("rounds", "messages", "bytes", "seconds")
-_COST_LABELS = {
+_COSTS = {
     "rounds": "convergence (rounds)",
     "messages": "routing traffic (messages)",
     "bytes": "routing traffic (bytes)",
     "seconds": "time to converge (seconds)",
 }
 # The figures of progress.csv that are drawn, and what their lines are called.
-PROGRESS = {"distance": "", "delivered": "adverts on contacts", "delivered_always": "with a backhaul"}
+_PROGRESS = {"distance": "", "delivered": "adverts on contacts", "delivered_always": "with a backhaul"}
 _MAX_SERIES = 9
 _MAX_CURVES_EACH = 8
 _MAX_ROWS = 20
 
 
-@dataclass(frozen=True)
-class StoredRow:
-    """`figures` leaves out the cells that are empty."""
-
-    seed: str
-    setting: dict[str, str]
-    destination: str
-    figures: dict[str, float]
-    text: str
-
-    @property
-    def run(self) -> tuple[str, ...]:
-        return self.seed, *self.setting.values(), self.destination
-
-
-def read_rows(path: Path, varied: Sequence[str], figures: Sequence[str], text: str = "") -> list[StoredRow]:
-    """The rows of one of the folder's tables, even after a spreadsheet has saved it."""
-    table = DelimitedTable(path, read_text(path))
-    titles = {title: [header_key(title)] for title in filter(None, ("seed", *varied, "destination", *figures, text))}
-    (header_line, header), columns = table.find_header(titles)
-    if missing := [title for title in titles if title not in columns]:
-        raise table.error(header_line, f"the column {missing[0]!r} is missing")
-    found = []
-    for line, row in table.rows():
-        if line <= header_line or row == header:
-            continue
-        cells = {title: "".join(row[column.index :][:1]) for title, column in columns.items()}
-        try:
-            numbers = {title: _figure(table, title, cells[title]) for title in figures if cells[title]}
-        except InputError as error:
-            raise table.error(line, error) from None
-        setting = {key: cells[key] for key in varied}
-        found.append(StoredRow(cells["seed"], setting, cells["destination"], numbers, cells.get(text, "")))
-    return found
-
-
-def _figure(table: DelimitedTable, title: str, cell: str) -> float:
-    try:
-        # With commas between the cells, a point is the decimal mark that pdtn wrote.
-        value = float(cell if table.separator == "," else table.number(cell))
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise InputError(f"{title} is {cell!r}, which is not a number of zero or more")
-    return value
-
-
-def estimate(rows: Sequence[StoredRow], figure: str) -> PlottedEstimate | None:
-    if not (values := [row.figures[figure] for row in rows if figure in row.figures]):
-        return None
-    mean, margin = fmean(values), margin_of_mean(values) or 0
-    return PlottedEstimate(mean, max(0, mean - margin), mean + margin)
+def _mean(rows: Sequence[StoredRow], figure: str) -> Estimate:
+    return mean_of([row.figures[figure] for row in rows if figure in row.figures])
 
 
 class _Failure(Struct):
@@ -124,8 +68,8 @@ class _ConvergeSummary(Struct):
 
 def page_of(folder: Path) -> Page:
     summary = read_json(folder / "summary.json", _ConvergeSummary)
-    runs = read_rows(folder / "runs.csv", summary.varied, COSTS)
-    progress = read_rows(folder / "progress.csv", summary.varied, ["seconds", *PROGRESS])
+    runs = read_rows(folder / "runs.csv", summary.varied, list(_COSTS))
+    progress = read_rows(folder / "progress.csv", summary.varied, ["seconds", *_PROGRESS])
     recoveries = read_rows(folder / "recovery.csv", summary.varied, ["seconds"], text="after")
     verdict = (
         f"Of {counted(summary.runs, 'run')}, {summary.converged:,} converged "
@@ -137,18 +81,19 @@ def page_of(folder: Path) -> Page:
         verdict += " Every invariant held."
     title = f"{summary.scenario}: convergence{' under chaos' if summary.chaos else ''}, launcher {summary.launcher}"
     sections = [
-        progress_section(progress),
-        PageSection("Cost", "Means over the runs, with 95% intervals.", list(cost_plots(runs, summary.varied))),
-        recovery_section(recoveries),
+        _progress_section(progress),
+        PageSection("Cost", "Means over the runs, with 95% intervals.", list(_cost_plots(runs, summary.varied))),
+        _recovery_section(recoveries),
     ]
     return Page(title, [Finding("bad" if summary.failures else "good", verdict)], list(_words(summary, runs)), sections)
 
 
 def _words(summary: _ConvergeSummary, runs: Sequence[StoredRow]) -> Iterator[str | TextTable]:
-    rows = [["mean of", "runs", *COSTS]]
+    rows = [["mean of", "runs", *_COSTS]]
     for label, own in grouped(runs, lambda row: setting_label(row.setting) or "all").items():
-        means = [(estimate(own, cost), 3 if cost == "seconds" else 0) for cost in COSTS]
-        rows.append([label, f"{len(own):,}", *(f"{each.mean:,.{digits}f}" if each else "–" for each, digits in means)])
+        means = [(_mean(own, cost).mean, 3 if cost == "seconds" else 0) for cost in _COSTS]
+        cells = ["–" if mean is None else f"{mean:,.{digits}f}" for mean, digits in means]
+        rows.append([label, f"{len(own):,}", *cells])
     yield rows
     if summary.cut_off:
         yield f"Cut off at the end of some run: {listed(summary.cut_off)}. The reference covers the rest."
@@ -158,7 +103,7 @@ def _words(summary: _ConvergeSummary, runs: Sequence[StoredRow]) -> Iterator[str
         yield from ("", "The other failures are in summary.json.")
 
 
-def progress_section(progress: Sequence[StoredRow]) -> PageSection:
+def _progress_section(progress: Sequence[StoredRow]) -> PageSection:
     caption = (
         "The share of next hops that differ from the central solver's. Each line is a run; "
         f"at most {_MAX_CURVES_EACH} are shown for each of {_MAX_SERIES} settings."
@@ -167,13 +112,13 @@ def progress_section(progress: Sequence[StoredRow]) -> PageSection:
     last_s = 1.05 * max((row.figures["seconds"] for row in timed), default=0) or 1
     time = TimeScale.suiting(last_s)
     by_setting = list(grouped(timed, lambda row: setting_label(row.setting)).items())[:_MAX_SERIES]
-    layers: dict[str, list[Layer]] = {figure: [] for figure in PROGRESS}
+    layers: dict[str, list[Layer]] = {figure: [] for figure in _PROGRESS}
     for number, (label, own) in enumerate(by_setting):
         for points in list(grouped(own, lambda row: row.run).values())[:_MAX_CURVES_EACH]:
             for figure, found in layers.items():
                 if known := [row.figures for row in points if figure in row.figures]:
                     x, y = [time(each["seconds"]) for each in known], [each[figure] for each in known]
-                    series = " ".join(filter(None, (label, PROGRESS[figure])))
+                    series = " ".join(filter(None, (label, _PROGRESS[figure])))
                     found.append(
                         Layer(
                             mark="steps",
@@ -185,7 +130,7 @@ def progress_section(progress: Sequence[StoredRow]) -> PageSection:
                             opacity=0.7,
                             is_dashed=figure == "delivered_always",
                             in_legend=bool(series),
-                            legend=", ".join(filter(None, (setting_name(own[0].setting), PROGRESS[figure]))),
+                            legend=", ".join(filter(None, (setting_name(own[0].setting), _PROGRESS[figure]))),
                         )
                     )
     axis, plots = time.axis("time", 0, last_s), []
@@ -198,7 +143,7 @@ def progress_section(progress: Sequence[StoredRow]) -> PageSection:
     return PageSection("Convergence over time", caption, plots)
 
 
-def cost_plots(runs: Sequence[StoredRow], varied: Sequence[str]) -> Iterator[Plot]:
+def _cost_plots(runs: Sequence[StoredRow], varied: Sequence[str]) -> Iterator[Plot]:
     """Against the first key that was varied, or else by destination."""
     key = varied[0] if varied else "destination"
     by_rest = grouped(runs, lambda row: setting_label({each: row.setting[each] for each in varied[1:]}))
@@ -212,17 +157,17 @@ def cost_plots(runs: Sequence[StoredRow], varied: Sequence[str]) -> Iterator[Plo
     legends = {
         label: setting_name({each: own[0].setting[each] for each in varied[1:]}) for label, own in by_rest.items()
     }
-    for cost in COSTS:
+    for cost in _COSTS:
         series = {
-            label: {value: found for value, rows in own.items() if (found := estimate(rows, cost))}
+            label: {value: found for value, rows in own.items() if (found := _mean(rows, cost)).mean is not None}
             for label, own in cells.items()
         }
-        if values := [value for own in series.values() for each in own.values() for value in (each.mean, each.high)]:
-            y = amount_axis(_COST_LABELS[cost], values, column=cost)
+        if values := drawn_values(each for own in series.values() for each in own.values()):
+            y = amount_axis(_COSTS[cost], values, column=cost)
             yield against_key(cost, cost.capitalize(), key, y, series, legends, bool(varied))
 
 
-def recovery_section(recoveries: Sequence[StoredRow]) -> PageSection:
+def _recovery_section(recoveries: Sequence[StoredRow]) -> PageSection:
     caption = "From each disturbance until the last node had taken up its new tables, in the first run that had any."
     runs = grouped([row for row in recoveries if "seconds" in row.figures], lambda row: row.run).values()
     rows = next((own[:_MAX_ROWS] for own in runs if len(own) > 1), None)
@@ -230,7 +175,7 @@ def recovery_section(recoveries: Sequence[StoredRow]) -> PageSection:
         return PageSection("Recovery", caption, [])
     bars = [(0, at - 0.35, row.figures["seconds"], at + 0.35, row.text) for at, row in enumerate(rows)]
     x = Axis("time to recover (seconds)", (0, 1.05 * max(bar[2] for bar in bars) or 1), column="seconds")
-    y = Axis("after", (len(rows) - 0.4, -0.6), [shortened(row.text) for row in rows])
+    y = rows_axis([row.text for row in rows], "after")
     layer = layer_of_rows("boxes", "recovery", BLUE, bars, in_legend=False)
     title = f"Seed {rows[0].seed}, toward {rows[0].destination} {setting_name(rows[0].setting)}".strip()
     return PageSection(

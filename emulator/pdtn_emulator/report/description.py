@@ -1,13 +1,13 @@
 """What a report says and shows, apart from how it is drawn. `draw.js` and `figures.py` both work from this."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
 from msgspec import Struct
 
-from pdtn_core.contacts.grid import Grid
 from pdtn_emulator.common.wording import is_date, moment
+from pdtn_emulator.results.detail import Detail
 from pdtn_emulator.results.words import TextTable
 
 # Paul Tol's "bright" and "muted" colours, which colour-blind readers can tell apart.
@@ -169,11 +169,14 @@ class TimeScale:
     origin_s: float = 0.0
 
     @staticmethod
-    def suiting(span_s: float, grid: Grid | None = None) -> "TimeScale":
-        """With a `grid`, for times of the run. Without, for lengths of time."""
-        unit, unit_s = next((each for each in _UNITS if span_s >= 3 * each[1]), ("seconds", 1))
-        is_dated = grid and is_date(grid.start_s)
-        return TimeScale(unit, unit_s, origin_s=grid.start_s if grid and is_dated else 0.0)
+    def suiting(span_s: float) -> "TimeScale":
+        """For lengths of time."""
+        return TimeScale(*next((each for each in _UNITS if span_s >= 3 * each[1]), ("seconds", 1)))
+
+    @staticmethod
+    def of_run(detail: Detail) -> "TimeScale":
+        start_s = detail.grid.start_s
+        return replace(TimeScale.suiting(detail.end_s - start_s), origin_s=start_s if is_date(start_s) else 0.0)
 
     def __call__(self, time_s: float) -> float:
         return round((time_s - self.origin_s) / self.unit_s, 6)

@@ -70,7 +70,7 @@ def _distribution_plot(name: str, sampled: SampledDistribution, detail: Detail) 
     grid, chances = detail.grid, np.array(sampled.chances)
     cell_s = sampled.delay_stride * grid.step_s
     longest_s = chances.shape[1] * cell_s
-    time, delay = TimeScale.suiting(detail.end_s - grid.start_s, grid), TimeScale.suiting(longest_s)
+    time, delay = TimeScale.of_run(detail), TimeScale.suiting(longest_s)
     lefts = np.array([time(grid.time_of(row * sampled.send_stride)) for row in range(len(chances) + 1)])
     bottoms = np.array([delay(column * cell_s) for column in range(chances.shape[1] + 1)])
     rows, columns = np.nonzero(chances > 0)

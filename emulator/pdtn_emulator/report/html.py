@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.util import find_spec
+from itertools import groupby
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -65,19 +66,22 @@ def _add(parent: Element, tag: str, text: str | None = None, style_class: str = 
 
 
 def _add_words(parent: Element, words: Sequence[str | TextTable]) -> None:
-    paragraph = None
-    for each in words:
-        paragraph = None if not each else _add(parent, "div") if paragraph is None else paragraph
-        if paragraph is None:
-            continue
-        if isinstance(each, str):
-            _add(paragraph, "p", each)
-            continue
-        table = _add(paragraph, "table")
-        for place, row in enumerate(each):
-            line = _add(table, "tr")
-            for cell in row:
-                _add(line, "td" if place else "th", cell)
+    for is_paragraph, parts in groupby(words, bool):
+        if is_paragraph:
+            paragraph = _add(parent, "div")
+            for each in parts:
+                if isinstance(each, str):
+                    _add(paragraph, "p", each)
+                else:
+                    _add_table(paragraph, each)
+
+
+def _add_table(parent: Element, rows: TextTable) -> None:
+    table = _add(parent, "table")
+    for place, row in enumerate(rows):
+        line = _add(table, "tr")
+        for cell in row:
+            _add(line, "td" if place else "th", cell)
 
 
 def _add_section(parent: Element, section: PageSection) -> None:

@@ -70,7 +70,7 @@ def _journey_plot(name: str, journey: Journey, detail: Detail) -> Plot:
     last_s = max(stay.until_s for stay in path or journey.stays)
     margin_s = (last_s - bundle.created_s) / 20 or detail.grid.step_s / 2
     first_s, last_s = bundle.created_s - margin_s, last_s + margin_s
-    time = TimeScale.suiting(detail.end_s - detail.grid.start_s, detail.grid)
+    time = TimeScale.of_run(detail)
 
     contacts = [
         (

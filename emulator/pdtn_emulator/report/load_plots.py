@@ -61,7 +61,7 @@ def _undelivered_plot(detail: Detail, load: Bottlenecks) -> Plot:
 
 def load_section(detail: Detail, load: Bottlenecks) -> PageSection:
     """One bundle makes no load, unless it must fit into a contact."""
-    time = TimeScale.suiting(detail.end_s - detail.grid.start_s, detail.grid)
+    time = TimeScale.of_run(detail)
     plots = [_contact_plot(detail, load, time)] if load.links else []
     if len(detail.bundles) > 1:
         plots += [_queue_plot(detail, load, time)] if load.queues else []

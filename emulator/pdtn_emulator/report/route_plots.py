@@ -66,7 +66,7 @@ def _rows_to_show(instance: StoredInstance, sources: Sequence[str]) -> dict[str,
 def _table_plot(name: str, instance: StoredInstance, sources: Sequence[str], detail: Detail) -> Plot:
     rows, grid = _rows_to_show(instance, sources), detail.grid
     span_s = detail.end_s - grid.start_s
-    time = TimeScale.suiting(span_s, grid)
+    time = TimeScale.of_run(detail)
     entries = [(row, entry) for row, own in enumerate(rows.values()) for entry in own]
     waits = [(row, wait) for row, own in enumerate(rows.values()) for wait in _waits(own, detail)]
     seconds: Counter[str] = Counter()

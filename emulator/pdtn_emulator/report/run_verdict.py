@@ -75,11 +75,10 @@ def _forecast(result: RunResult, total: Comparison, detail: Detail) -> Iterator[
     elif abs(gap) < _NEAR:
         yield Finding("good", f"{opening}, within a point of what was observed.")
     else:
-        doubt = next(iter(detail.doubts), None)
         text = f"{opening}: {100 * abs(gap):.1f} points too {'high' if gap > 0 else 'low'}"
         text += ", and outside the 95% interval of what was observed."
-        text += _why_off(result, doubt)
-        yield Finding("bad" if abs(gap) >= _FAR and doubt != "luck" else "warning", text)
+        text += _why_off(result, detail)
+        yield Finding("bad" if abs(gap) >= _FAR and detail.doubts[:1] != ["luck"] else "warning", text)
 
 
 def _by_range(result: RunResult, opening: str, observed: float, shares: Sequence[float], detail: Detail) -> Finding:
@@ -89,12 +88,12 @@ def _by_range(result: RunResult, opening: str, observed: float, shares: Sequence
     if beyond <= 1e-6:
         return Finding("good", f"{text} The outcome lies within it.")
     text += f" The outcome lies {100 * beyond:.1f} points {'below' if observed < least else 'above'} it."
-    return Finding("bad" if beyond >= _FAR else "warning", text + _why_off(result, next(iter(detail.doubts), None)))
+    return Finding("bad" if beyond >= _FAR else "warning", text + _why_off(result, detail))
 
 
-def _why_off(result: RunResult, doubt: Doubt | None) -> str:
-    if doubt:
-        return f" The likeliest cause is {_DOUBTS[doubt]}."
+def _why_off(result: RunResult, detail: Detail) -> str:
+    if detail.doubts:
+        return f" The likeliest cause is {_DOUBTS[detail.doubts[0]]}."
     if result.rehearsal:
         return " The likeliest cause is the time and bytes that real connections take, which it leaves out."
     if result.approximate:

@@ -1,23 +1,20 @@
 """A measure against a swept key, for `compare` and `converge` alike."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
 
 from pdtn_emulator.report.description import Axis, Layer, Plot, colour_at, layer_of_rows, shortened
 from pdtn_emulator.report.key_names import key_label
+from pdtn_emulator.results.estimates import Estimate
 
 # Values that span this many times their least are spread on a logarithmic axis.
 _LOG_SPAN = 50
 _DODGE = 0.07
 
 
-class PlottedEstimate(NamedTuple):
-    """A mean with its 95% interval, which has no width where it is not known."""
-
-    mean: float
-    low: float
-    high: float
+def drawn_values(estimates: Iterable[Estimate]) -> list[float]:
+    """Those that an axis must hold. A bar's lower end is cut off at the axis instead."""
+    return [value for each in estimates for value in (each.value, each.high)]
 
 
 def amount_axis(label: str, values: Sequence[float], column: str = "") -> Axis:
@@ -50,7 +47,7 @@ def against_key(
     title: str,
     key: str,
     y: Axis,
-    series: Mapping[str, Mapping[str, PlottedEstimate]],
+    series: Mapping[str, Mapping[str, Estimate]],
     legends: Mapping[str, str],
     is_ordered: bool = True,
 ) -> Plot:
@@ -62,10 +59,10 @@ def against_key(
     layers = []
     for number, (label, own) in enumerate(series.items()):
         shift = (number - (len(series) - 1) / 2) * min(_DODGE, 0.4 / len(series)) if x.names else 0
-        ordered = sorted((places[value] + shift, each, value) for value, each in own.items())
-        at, means, colour = [row[0] for row in ordered], [row[1].mean for row in ordered], colour_at(number)
+        ordered = [(places[value] + shift, own[value], value) for value in sorted(own, key=places.__getitem__)]
+        at, means, colour = [row[0] for row in ordered], [row[1].value for row in ordered], colour_at(number)
         bars = [(place, max(each.low, y.limits[0]), place, each.high, "") for place, each, _ in ordered]
-        notes = [f"{label} {key}={value}: {each.mean:.4g}".strip() for _, each, value in ordered]
+        notes = [f"{label} {key}={value}: {each.value:.4g}".strip() for _, each, value in ordered]
         if is_ordered:
             layers.append(Layer("line", label, colour, at, means, width=1.5, in_legend=False))
         layers.append(layer_of_rows("segments", label, colour, [bar for bar in bars if bar[1] < bar[3]], 1.5, 1, False))

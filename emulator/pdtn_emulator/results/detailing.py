@@ -17,7 +17,7 @@ from pdtn_emulator.engine.emulation import Emulation
 from pdtn_emulator.engine.outcomes import FATES, TrialResult
 from pdtn_emulator.results.bottlenecks import bottlenecks_of
 from pdtn_emulator.results.detail import BundleEnding, Curve, Detail, Doubt, SampledDistribution
-from pdtn_emulator.results.run_result import RUN_FORMAT, grouped, route_label
+from pdtn_emulator.results.run_result import RUN_FORMAT, places_by, route_label
 from pdtn_emulator.scenario.scenario import Scenario
 
 _MAX_CURVES = 6
@@ -134,9 +134,8 @@ def _main_sources(bundles: Sequence[Bundle], forecasts: Mapping[str, BundleForec
 
 def _groups(bundles: Sequence[Bundle]) -> dict[str, list[int]]:
     """All bundles, then those of each guarantee, and of each route if routes are few. No group comes twice."""
-    everyone = list(range(len(bundles)))
-    by_route = grouped(everyone, lambda place: route_label(bundles[place]))
-    groups = {"all bundles": everyone} | grouped(everyone, lambda place: bundles[place].guarantee)
+    by_route = places_by(bundles, route_label)
+    groups = {"all bundles": list(range(len(bundles)))} | places_by(bundles, lambda bundle: bundle.guarantee)
     groups |= by_route if len(by_route) < _MAX_CURVES else {}
     labels = {tuple(places): label for label, places in groups.items() if places}
     return {label: list(places) for places, label in list(labels.items())[:_MAX_CURVES]}

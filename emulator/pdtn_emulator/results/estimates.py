@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 
@@ -15,8 +16,34 @@ _BUNDLES, _DELIVERED, _DELAY_S, _TRANSMISSIONS = range(4)
 
 @dataclass(frozen=True)
 class Estimate:
+    """Of something that cannot be negative. Without a `mean`, nothing was seen."""
+
     mean: float | None
     interval: tuple[float, float] | None = None
+
+    @property
+    def value(self) -> float:
+        """For ranking and drawing, which take nothing seen for 0."""
+        return self.mean or 0.0
+
+    @property
+    def low(self) -> float:
+        return self.interval[0] if self.interval else self.value
+
+    @property
+    def high(self) -> float:
+        return self.interval[1] if self.interval else self.value
+
+    def in_units_of(self, unit: float) -> "Estimate":
+        return Estimate(self.mean and self.mean / unit, self.interval and (self.low / unit, self.high / unit))
+
+
+def mean_of(values: Sequence[float]) -> Estimate:
+    return _around(fmean(values), margin_of_mean(values)) if values else Estimate(None)
+
+
+def _around(mean: float, margin: float | None) -> Estimate:
+    return Estimate(mean, None if margin is None else (max(0.0, mean - margin), mean + margin))
 
 
 @dataclass(frozen=True)
@@ -118,9 +145,7 @@ def _ratio(totals: Floats, counts: Floats) -> Estimate:
         return Estimate(None)
     mean = float(totals.sum() / counts.sum())
     margin = margin_of_mean(((totals - mean * counts) / counts.mean()).tolist())
-    if margin is None or np.count_nonzero(counts) < 2:
-        return Estimate(mean)
-    return Estimate(mean, (max(0.0, mean - margin), mean + margin))
+    return _around(mean, margin if np.count_nonzero(counts) > 1 else None)
 
 
 def _share(estimate: Estimate, bundles: int) -> Estimate:
@@ -128,5 +153,6 @@ def _share(estimate: Estimate, bundles: int) -> Estimate:
     if estimate.mean is None:
         return estimate
     low, high = wilson_interval(estimate.mean * bundles, bundles)
-    other_low, other_high = estimate.interval or (low, high)
-    return Estimate(estimate.mean, (min(low, other_low), min(1.0, max(high, other_high))))
+    if estimate.interval:
+        low, high = min(low, estimate.low), min(1.0, max(high, estimate.high))
+    return Estimate(estimate.mean, (low, high))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from pdtn_emulator.common.wording import percent
-from pdtn_emulator.results.estimates import Estimate, Group
+from pdtn_emulator.results.estimates import Group
 from pdtn_emulator.results.run_result import grouped
 
 
@@ -14,14 +14,9 @@ def setting_label(setting: Mapping[str, object]) -> str:
 def ranked_by_setting(groups: Sequence[Group]) -> dict[str, list[Group]]:
     """The most delivered first, and of equals the one that took the fewest transmissions."""
     return {
-        label: sorted(own, key=lambda group: (-(group.delivery.mean or 0), group.transmissions.mean or 0))
+        label: sorted(own, key=lambda group: (-group.delivery.value, group.transmissions.value))
         for label, own in grouped(groups, lambda group: setting_label(group.setting)).items()
     }
-
-
-def _is_clearly_below(one: Estimate, other: Estimate) -> bool:
-    high = one.interval[1] if one.interval else one.mean or 0
-    return high < (other.interval[0] if other.interval else other.mean or 0)
 
 
 def _told(group: Group) -> str:
@@ -39,9 +34,9 @@ def ranking_sentence(label: str, ranked: Sequence[Group]) -> str:
     equals = [each for each in ranked if (each.delivery, each.transmissions) == (best.delivery, best.transmissions)]
     text = f"{opening}{' and '.join(each.policy for each in equals)} delivered the most: {_told(best)}."
     others = [each for each in others if each not in equals]
-    if close := [each.policy for each in others if not _is_clearly_below(each.delivery, best.delivery)]:
+    if close := [each.policy for each in others if each.delivery.high >= best.delivery.low]:
         text += f" The lead over {' and '.join(close)} is within sampling error."
-    cheaper = (each for each in others if _is_clearly_below(each.transmissions, best.transmissions))
+    cheaper = (each for each in others if each.transmissions.high < best.transmissions.low)
     if (runner_up := next(cheaper, None)) and runner_up.delivery.mean:
         text += f" The best for fewer was {runner_up.policy}: {_told(runner_up)}."
     return text

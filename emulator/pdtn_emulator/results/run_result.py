@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.delivery.guarantee import Guarantee, chance_label, parse_guarantee
-from pdtn_emulator.common.statistics import margin_of_mean, share_interval
+from pdtn_emulator.common.statistics import share_interval
 from pdtn_emulator.engine.outcomes import Outcome
 from pdtn_emulator.results.bundle_table import BundleResult, BundleTable
+from pdtn_emulator.results.estimates import mean_of
 
 RUN_FORMAT = 1
 _MAX_GROUPS = 8
@@ -199,7 +200,6 @@ def _terms(guarantee: Guarantee, table: BundleTable, places: Sequence[int]) -> l
         total_s = table.forecast(lambda each: float(each.delay.seconds @ each.delay.probabilities), known).sum()
         predicted, delays_s = float(total_s) / weight if weight else None, table.delays_s[:, places]
         seen = delays_s[delays_s < math.inf].tolist()
-        observed, margin = fmean(seen) if seen else None, margin_of_mean(seen)
-        interval = None if observed is None or margin is None else (max(0.0, observed - margin), observed + margin)
-        terms.append(Comparison("E[delay | delivered]", len(seen), predicted, observed, interval))
+        observed = mean_of(seen)
+        terms.append(Comparison("E[delay | delivered]", len(seen), predicted, observed.mean, observed.interval))
     return terms

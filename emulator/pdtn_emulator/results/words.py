@@ -89,7 +89,7 @@ def compare_words(
 
 
 def _groups_words(groups: Sequence[Group]) -> Iterator[str | TextTable]:
-    longest_s = max(group.delay.mean or 0 for group in groups)
+    longest_s = max(group.delay.value for group in groups)
     unit, unit_s = next(((name, size_s) for name, size_s in UNITS_S.items() if longest_s >= 2 * size_s), ("s", 1))
     has_sizes = any(group.peak_storage_bytes.mean for group in groups)
 
