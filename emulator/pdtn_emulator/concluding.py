@@ -10,7 +10,7 @@ from pathlib import Path
 from pdtn_core.delivery.guarantee import parse_guarantee
 from pdtn_emulator.central.forecast import BundleForecast, deciding_forecast, forecast_range
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.central.run_forecasts import Choices
+from pdtn_emulator.central.run_forecasts import own_tables_of
 from pdtn_emulator.central.verdict import RoutingVerdict, verdicts
 from pdtn_emulator.engine.emulation import Emulation
 from pdtn_emulator.engine.reassembly import deciding_places
@@ -53,7 +53,7 @@ class Conclusion:
         """`records` counts each node's lines in the event log."""
         emulation, played = self._emulation, self._as_played
         result, plans = replace(self.result, folder=folder), dict(emulation.plans)
-        detail = detail_of(emulation, self._reference, Choices.of(emulation).tables, self._predicted, has_records)
+        detail = detail_of(emulation, self._reference, own_tables_of(emulation), self._predicted, has_records)
         if wholes := played.scenario.wholes:
             ids = [each.id for each in played.scenario.bundles]
             for trial in played.trials if has_records else ():
@@ -73,7 +73,7 @@ def _summarised(
     reference: Reference,
     launcher: str,
     table: BundleTable,
-    predicted: Mapping[str, BundleForecast],
+    predicted: Forecasts,
     warnings: Sequence[str],
 ) -> RunResult:
     scenario, outcomes, trials = emulation.scenario, emulation.outcomes, emulation.trials
@@ -130,9 +130,7 @@ def _convergence(emulation: Emulation, judged: Sequence[RoutingVerdict]) -> Conv
     )
 
 
-def _notes(
-    emulation: Emulation, predicted: Mapping[str, BundleForecast], judged: Sequence[RoutingVerdict]
-) -> list[str]:
+def _notes(emulation: Emulation, predicted: Forecasts, judged: Sequence[RoutingVerdict]) -> list[str]:
     scenario = emulation.scenario
     notes: list[str] = []
     if scenario.has_backhaul:

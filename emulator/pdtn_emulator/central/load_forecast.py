@@ -26,7 +26,7 @@ from pdtn_emulator.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)
-class Forecasts:
+class LoadForecasts:
     """By bundle id. `notes` say how they were made, if not by the model alone, and then there is a `sample`."""
 
     by_bundle: Mapping[str, BundleForecast]
@@ -46,7 +46,7 @@ def under_load(
     shows_progress: bool = False,
     demand: Merged | None = None,
     shared_by: int = 1,
-) -> Forecasts:
+) -> LoadForecasts:
     """Correct the `modelled` forecasts, of some or all of the scenario's bundles. `watched` ones are never merged.
 
     `demand` saves merging the bundles again.
@@ -54,7 +54,7 @@ def under_load(
     scenario = reference.scenario
     is_known = not scenario.load_may_matter and all(each.is_measured for each in modelled.values())
     if is_known or not needs_simulation(scenario):
-        return Forecasts(modelled)
+        return LoadForecasts(modelled)
     demand = demand or merged(scenario, apart=watched)
     played = replace(undisturbed(scenario), bundles=demand.bundles, planned_load=scenario.load)
     places = {bundle.id: place for place, bundle in enumerate(demand.bundles)}
@@ -73,7 +73,7 @@ def under_load(
     routes = central_routes(reference, own_tables)
     sample = Sampler(played, routes, watched, shows_progress).sample(is_undecided, shared_by)
     if not sample.hindered and not scenario.outruns_model:
-        return Forecasts(modelled)
+        return LoadForecasts(modelled)
     if scenario.trust and not scenario.is_scheduled:
         return _scaled(played, routes, sample, {each: (bundles[each][0], own) for each, own in modelled.items()})
     is_merged = len(demand.bundles) < len(scenario.bundles)
@@ -81,7 +81,7 @@ def under_load(
     if is_merged:
         notes.append(f"for the forecast, {len(scenario.bundles):,} bundles were merged into {len(demand.bundles):,}")
         forecasts = {each: replace(forecast, is_approximate=True) for each, forecast in forecasts.items()}
-    return Forecasts(forecasts, tuple(notes), sample)
+    return LoadForecasts(forecasts, tuple(notes), sample)
 
 
 class _Judge:
@@ -126,7 +126,7 @@ def _how_made(scenario: Scenario, sample: Sample, is_merged: bool) -> str:
 
 def _scaled(
     played: Scenario, routes: CentralRoutes, sample: Sample, modelled: Mapping[str, tuple[Bundle, BundleForecast]]
-) -> Forecasts:
+) -> LoadForecasts:
     """Worlds drawn from learned links are less true than a calibrated forecast, so they tell only what load costs."""
     weightless = replace(played, bundles=tuple(structs.replace(bundle, size=0) for bundle in played.bundles))
     unloaded = Sample(sample.worlds, Sampler(weightless, routes).play(sample.worlds), sample.is_exact)
@@ -137,4 +137,4 @@ def _scaled(
         forecasts[bundle_id] = BundleForecast(delay, model.raw, model.met and _meets(played, bundle, delay), True)
     worlds = counted(len(sample.worlds), "simulated world")
     note = f"the forecast is lowered by {1 - factor:.1%}, which is what rates, queues and buffers cost in {worlds}"
-    return Forecasts(forecasts, (note,), sample)
+    return LoadForecasts(forecasts, (note,), sample)

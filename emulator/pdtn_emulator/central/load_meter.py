@@ -17,10 +17,10 @@ _FIRST_CROWDED = 0.9
 _NOTABLE_SHARE = 0.05
 
 #: A slice and the node that sends on it.
-Place = tuple[str, Slice]
+SentSlice = tuple[str, Slice]
 
 
-def slices_up(scenario: Scenario, contacts: Sequence[Contact]) -> list[Place]:
+def slices_up(scenario: Scenario, contacts: Sequence[Contact]) -> list[SentSlice]:
     spans: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
     for contact in contacts:
         span = contact.start_s - scenario.grid.start_s - TICK_S, contact.end_s - scenario.grid.start_s + TICK_S
@@ -50,7 +50,7 @@ class LoadMeter:
         self._plans = scenario.network.local_plans
         self._start_s = scenario.grid.start_s
         self._sizes = {bundle.id: bundle.size for bundle in scenario.bundles}
-        self._uses: dict[Place, _Use] = defaultdict(lambda: _Use([], set(), set()))
+        self._uses: dict[SentSlice, _Use] = defaultdict(lambda: _Use([], set(), set()))
         # By (node, bundle): the slice that brought it.
         self._came_by: dict[tuple[str, str], _Use] = {}
 
@@ -77,7 +77,7 @@ class LoadMeter:
                     brought.carried.remove(bundle)
                     brought.refused.add(bundle)
 
-    def competitors(self, place: Place) -> set[str]:
+    def competitors(self, place: SentSlice) -> set[str]:
         """The bundles that the slice turned away, and those that took a notable part of it."""
         use = self._uses.get(place)
         if use is None:
@@ -87,7 +87,7 @@ class LoadMeter:
         notable = (each for each, total in zip(by_size, totals, strict=True) if total > _NOTABLE_SHARE * totals[-1])
         return {*notable, *use.crowded_out, *use.refused}
 
-    def fullness(self, place: Place) -> float:
+    def fullness(self, place: SentSlice) -> float:
         use, (_, own) = self._uses.get(place), place
         if use is None:
             return 0.0

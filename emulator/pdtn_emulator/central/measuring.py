@@ -42,7 +42,8 @@ def with_measured_copies(scenario: Scenario, asked: Sequence[tuple[Bundle, Condi
     for bundle, condition in sorted(asked, key=lambda each: each[0].created_s):
         question = bundle.source, bundle.destination, grid.step_holding(bundle.created_s)
         by_question.setdefault(question, []).append((bundle, condition))
-    every = Worlds(scenario).every(_WORLDS)
+    possible = Worlds(scenario)
+    every = possible.every(_WORLDS)
     if len(by_question) * len(every or range(_WORLDS)) > _MAX_PROBES:
         return None
     found: dict[Question, dict[int, Measured]] = {question: {} for question in by_question}
@@ -51,7 +52,7 @@ def with_measured_copies(scenario: Scenario, asked: Sequence[tuple[Bundle, Condi
         own = found[question]
         return bool(own and condition and fewest_copies(own, condition, grid, bundle.created_s, bundle.expires_s)[2])
 
-    worlds = every or Worlds(scenario).sample(_WORLDS, _KEY)
+    worlds = every or possible.sample(_WORLDS, _KEY)
     probing = _probing(scenario, list(found))
     routes = central_routes(Reference(probing))
     # A copy needs a node to hold it.

@@ -16,7 +16,7 @@ import numpy as np
 from pdtn_agent.policies.scheduled.policy import Scheduled
 from pdtn_agent.policies.scheduled.source import class_by, deadlines_of
 from pdtn_core.solver.scheduled import DeclaredLoad
-from pdtn_emulator.central.load_meter import LoadMeter, Place, slices_up
+from pdtn_emulator.central.load_meter import LoadMeter, SentSlice, slices_up
 from pdtn_emulator.central.merging import merged
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.simulation import Simulation, central_routes, undisturbed
@@ -31,12 +31,12 @@ _NEARLY_FREE = 0.95
 _SETTLED_ROUNDS, _SETTLED_SHARE = 3, 0.005
 
 
-class _Findings(NamedTuple):
+class _Crowding(NamedTuple):
     """Of one or several worlds. `fullness` has the slices that were up, and `crowded` the ids of the bundles that
     wanted a full one. `score` is the mean number delivered, and then their total delay, negated.
     """
 
-    fullness: dict[Place, float]
+    fullness: dict[SentSlice, float]
     crowded: set[str]
     score: tuple[float, float]
 
@@ -53,13 +53,13 @@ def with_planned_load(scenario: Scenario, shows_progress: bool = False) -> Scena
     # Where every world can be played, it is worth playing the last round too, to keep the best of all.
     for number in range(rounds + bool(every)):
         trial = replace(sample, planned_load=planner.loads[-1])
-        findings = _findings(trial, worlds, every or worlds.sample(count, number), shows_progress)
-        scores.append(findings.score)
-        if number == rounds or not (planner.crowded or findings.crowded):
+        crowding = _crowding(trial, worlds, every or worlds.sample(count, number), shows_progress)
+        scores.append(crowding.score)
+        if number == rounds or not (planner.crowded or crowding.crowded):
             break
         if every and len(sample.bundles) < len(scenario.bundles) and _has_settled(scores):
             break
-        planner.add_round(findings)
+        planner.add_round(crowding)
     return replace(scenario, planned_load=planner.loads[scores.index(max(scores)) if every else -1])
 
 
@@ -78,18 +78,18 @@ class _RoundPlanner:
         self.crowded: dict[str, set[int]] = defaultdict(set)
         self._start_s = scenario.grid.start_s
         self._bundles = {bundle.id: bundle for bundle in scenario.bundles}
-        self._free: dict[Place, float] = {}
+        self._free: dict[SentSlice, float] = {}
 
-    def add_round(self, findings: _Findings) -> None:
+    def add_round(self, crowding: _Crowding) -> None:
         first, last, number = self.loads[0], self.loads[-1], len(self.loads)
-        for place, full in findings.fullness.items():
+        for place, full in crowding.fullness.items():
             free = self._free.get(place, 1.0)
             self._free[place] = free + 2 / (number + 2) * (1 - full - free)
         shares: dict[str, dict[tuple[str, float], float]] = {node: {} for node in first.classes}
         for (node, own), free in self._free.items():
             if free <= _NEARLY_FREE:
                 shares[node][own.peer, own.start_s] = round(free, 3)
-        for bundle in map(self._bundles.__getitem__, findings.crowded):
+        for bundle in map(self._bundles.__getitem__, crowding.crowded):
             own_classes = first.classes[bundle.destination]
             places = (class_by(own_classes, self._start_s, bundle, each) for each, _ in deadlines_of(bundle))
             self.crowded[bundle.destination].update(places)
@@ -101,27 +101,27 @@ class _RoundPlanner:
         self.loads.append(DeclaredLoad(classes, free_shares, first.solved))
 
 
-def _findings(scenario: Scenario, worlds: Worlds, chosen: Sequence[World], shows_progress: bool) -> _Findings:
+def _crowding(scenario: Scenario, worlds: Worlds, chosen: Sequence[World], shows_progress: bool) -> _Crowding:
     """A slice's fullness is its mean over the worlds in which it was up."""
     simulation = Simulation(scenario, central_routes(Reference(scenario)))
 
-    def play(world: World) -> _Findings:
+    def play(world: World) -> _Crowding:
         contacts, meter = worlds.contacts(world), LoadMeter(scenario)
         outcomes = simulation.play(contacts, [meter.record]).outcomes
         fullness = {place: meter.fullness(place) for place in slices_up(scenario, contacts)}
         crowded = {bundle for place, full in fullness.items() if full for bundle in meter.competitors(place)}
         delays_s = [each.arrived_s - each.bundle.created_s for each in outcomes if each.arrived_s is not None]
-        return _Findings(fullness, crowded, (len(delays_s), -sum(delays_s)))
+        return _Crowding(fullness, crowded, (len(delays_s), -sum(delays_s)))
 
-    totals: dict[Place, float] = defaultdict(float)
-    weights: dict[Place, float] = defaultdict(float)
+    totals: dict[SentSlice, float] = defaultdict(float)
+    weights: dict[SentSlice, float] = defaultdict(float)
     found = parallel_map(play, chosen, "planning for the load", shows_progress)
-    for world, findings in zip(chosen, found, strict=True):
-        for place, full in findings.fullness.items():
+    for world, crowding in zip(chosen, found, strict=True):
+        for place, full in crowding.fullness.items():
             totals[place] += world.weight * full
             weights[place] += world.weight
     count, delay_s = np.average([each.score for each in found], axis=0, weights=[each.weight for each in chosen])
-    return _Findings(
+    return _Crowding(
         fullness={place: total / weights[place] for place, total in totals.items()},
         crowded=set().union(*(each.crowded for each in found)),
         score=(round(count, 9), delay_s),

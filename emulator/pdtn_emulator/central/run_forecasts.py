@@ -29,16 +29,18 @@ class Choices:
 
     @staticmethod
     def of(emulation: Emulation) -> "Choices":
-        scenario = emulation.scenario
-        # Under `paper` the tables depend on message order.
-        tables = {
-            instance.destination: {node: report.table for node, report in reports.items()}
-            for instance, reports in emulation.first_reports.items()
-            if not instance.spec.has_unique_answer and scenario.has_backhaul
-        }
-        last_copies = zip(scenario.bundles, emulation.trials[-1].copies, strict=True)
+        last_copies = zip(emulation.scenario.bundles, emulation.trials[-1].copies, strict=True)
         copies = {bundle.id: count for bundle, count in last_copies if bundle.guarantee}
-        return Choices(tables, emulation.plans, emulation.reports, copies)
+        return Choices(own_tables_of(emulation), emulation.plans, emulation.reports, copies)
+
+
+def own_tables_of(emulation: Emulation) -> dict[str, Tables]:
+    """By destination, where the solver cannot know them: under `paper` they depend on the order of messages."""
+    return {
+        instance.destination: {node: report.table for node, report in reports.items()}
+        for instance, reports in emulation.first_reports.items()
+        if not instance.spec.has_unique_answer and emulation.scenario.has_backhaul
+    }
 
 
 def depends_on_choices(scenario: Scenario) -> bool:

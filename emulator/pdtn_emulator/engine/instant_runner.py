@@ -19,6 +19,7 @@ from pdtn_emulator.engine.ledger import Ledger
 from pdtn_emulator.engine.world import World
 from pdtn_emulator.launchers.base import Fleet
 
+_MAX_BEATS = 1_000_000
 _MAX_FRUITLESS_RETRIES = 60
 _OVERTAKING_BEATS = 4
 _NOBODY: frozenset[str] = frozenset()
@@ -44,7 +45,6 @@ class InstantRunner:
     ) -> None:
         self.latest: dict[str, Stepped] = {}
         self.wakes: list[tuple[float, str]] = []
-        self.max_beats = 1_000_000
         #: How often a node has been stepped: a measure of the work done that is the same on every machine.
         self.steps = 0
         self._fleet = fleet
@@ -83,7 +83,7 @@ class InstantRunner:
         starts_round, retries = not self._greets, False
         may_be_alone = self._has_backhaul and not faults and not interrupt
         fruitless = written = 0
-        for _ in range(self.max_beats):
+        for _ in range(_MAX_BEATS):
             beat = fleet.beat = fleet.beat + 1
             batches = under_way.pop(beat, None) or {}
             for node in nodes:
@@ -132,9 +132,7 @@ class InstantRunner:
                 nodes, starts_round = set(ready), True
             else:
                 return
-        raise InvariantError(
-            f"an endless loop: bundles were still moving after {self.max_beats} beats at t={time_s:g}s"
-        )
+        raise InvariantError(f"an endless loop: bundles were still moving after {_MAX_BEATS} beats at t={time_s:g}s")
 
     def _note_wake(self, node: str, answer: Stepped) -> None:
         before = self.latest.get(node)

@@ -89,6 +89,7 @@ class Ledger:
         bundle, result, size = self._bundles[place], self.so_far, self._payload_bytes
         if result.fates[place] == _DELIVERED:
             raise InvariantError(f"bundle {bundle.id} was delivered twice")
+        # Without a payload, a checksum costs less than a look into the cache.
         checksum = _checksum(bundle, size) if size else zlib.crc32(payload_of(bundle, size))
         if node != bundle.destination or record.checksum != checksum:
             raise InvariantError(f"bundle {bundle.id} was delivered damaged, or at the wrong node")

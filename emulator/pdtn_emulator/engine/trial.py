@@ -143,7 +143,9 @@ class Trial:
                 nodes.add(contact.b)
 
         def interrupt(batches: float) -> set[str]:
-            due = [later.popleft() for event in list(later) if (event.after_messages or 0) <= batches]
+            due = []
+            while later and (later[0].after_messages or 0) <= batches:
+                due.append(later.popleft())
             return self._disturb(due, time_s) if due else set()
 
         created = self._births(born, time_s)

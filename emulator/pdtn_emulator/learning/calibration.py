@@ -145,7 +145,7 @@ def fitted(samples: Samples, copies: int, has_background: bool, only_gains: bool
     log_activity = np.log(np.maximum(samples.activity[known] / unit, 1e-9))
 
     # The model is made for one copy. What further ones add, only the samples can tell.
-    trust = 3.0 if copies == 1 else 0.1
+    pull = 3.0 if copies == 1 else 0.1
 
     def surprise(guess: Floats) -> float:
         log_scale, power, ceiling, background, growth = guess
@@ -157,7 +157,7 @@ def fitted(samples: Samples, copies: int, has_background: bool, only_gains: bool
         # The deadlines of one bundle are not separate evidence.
         evidence = -np.log(chances).sum() * samples.bundles / len(samples.raw) / _PROBES_ALIKE
         return float(
-            evidence + trust * log_scale**2 + 5 * (power + growth - 1) ** 2 + growth**2 + 5 * (1 - ceiling) + background
+            evidence + pull * log_scale**2 + 5 * (power + growth - 1) ** 2 + growth**2 + 5 * (1 - ceiling) + background
         )
 
     # The third move changes the power about the typical hazard. Along the axes alone the search would crawl.

@@ -81,7 +81,7 @@ class _Profiles:
 
     def _after(self, known: int, rates: Floats, weight: float, spill: float) -> Floats:
         """[pair, slot], from the first `known` periods alone."""
-        seen, watched = self._seen(self._rates.weights(self._smoothing, known), slice(known))
+        seen, watched = self._seen(self._smoothing.weights(known), slice(known))
         curve = self._sightings.curve
         chances = weight * np.minimum(rates[:, None] * curve, _MAX_CHANCE)
         spilt = (1 - 2 * spill) * seen + spill * (np.roll(seen, 1, axis=1) + np.roll(seen, -1, axis=1))

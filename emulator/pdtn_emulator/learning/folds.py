@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from pdtn_core.contacts.grid import Grid
-from pdtn_emulator.learning.spans import Span
 from pdtn_emulator.learning.training import Training
 
 _MIN_FOLDS, _MAX_FOLDS = 2, 4
@@ -26,7 +25,7 @@ def splits_of(training: Training, grid: Grid) -> list[Split]:
     splits: list[Split] = []
     played = 0
     for span in _spans(training, grid):
-        start_s, end_s = (grid.time_of(grid.step_holding(each)) for each in (span.start_s, span.end_s))
+        start_s, end_s = (grid.time_of(grid.step_holding(each)) for each in span)
         start_s = max(start_s, grid.time_of(grid.step_holding(training.start_s)))
         before, after = training.between(training.start_s, start_s), training.between(end_s, training.end_s)
         kept = before if len(before.contacts) >= len(after.contacts) else after
@@ -40,16 +39,15 @@ def splits_of(training: Training, grid: Grid) -> list[Split]:
     return splits
 
 
-def _spans(training: Training, grid: Grid) -> list[Span]:
+def _spans(training: Training, grid: Grid) -> list[tuple[float, float]]:
     periods = training.working_periods
     if not training.has_two_periods:
-        half = len(training.contacts) // 2
-        middle_s = training.contacts[half].start_s
-        return [Span(middle_s, training.end_s, len(training.contacts) - half), Span(training.start_s, middle_s, half)]
+        middle_s = training.contacts[len(training.contacts) // 2].start_s
+        return [(middle_s, training.end_s), (training.start_s, middle_s)]
     size = max(len(periods) // _MAX_FOLDS, min(_USUAL_PERIODS, len(periods) // _MIN_FOLDS))
     size = min(size, max(1, round(grid.length_s / training.period_s)))
     groups = (periods[end - size : end] for end in range(len(periods), size - 1, -size))
-    return [Span(group[0].start_s, group[-1].end_s, sum(each.contacts for each in group)) for group in groups]
+    return [(group[0].start_s, group[-1].end_s) for group in groups]
 
 
 def _as_long_as_run(span: Training, grid: Grid) -> Training:

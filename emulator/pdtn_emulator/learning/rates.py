@@ -35,6 +35,9 @@ class Smoothing:
     #: The chance that a node leaves for good in a period, or that its logger stops.
     leaving: float = 0.0
 
+    def weights(self, periods: int) -> Floats:
+        return self.memory ** np.arange(periods - 1, -1, -1.0)
+
 
 _CHOICES = {
     # Forgetting any faster foretells the very next period better, but a run lies further ahead than that.
@@ -81,12 +84,9 @@ class Rates:
         self._is_present[place[is_recent, None], sightings.pairs[sightings.pair[is_recent]]] = 1
         self.tests = range(max(1, len(self.periods) - _MAX_TEST_PERIODS), len(self.periods))
 
-    def weights(self, smoothing: Smoothing, known: int) -> Floats:
-        return smoothing.memory ** np.arange(known - 1, -1, -1.0)
-
     def after(self, known: int, smoothing: Smoothing) -> Floats:
         """Each pair's expected number of steps in contact per period, from the first `known` periods alone."""
-        weight, present, counts = self.weights(smoothing, known), self._is_present[:known], self._counts[0][:known]
+        weight, present, counts = smoothing.weights(known), self._is_present[:known], self._counts[0][:known]
         watched = weight * self._exposure[:known]
         a, b = self._ends
         tempered = weight @ self._counts[smoothing.crowding][:known] ** smoothing.burst

@@ -24,7 +24,7 @@ class RunPage:
 
     def __init__(self, view: View) -> None:
         self._view = view
-        self._finished = 0, view.counts([])
+        self._counted_trials, self._arrived_before = 0, view.counts([])
         self._has_forecast = False
         self._routing = ""
 
@@ -63,16 +63,16 @@ class RunPage:
 
     def _look(self) -> Moment:
         emulation, scenario = self._emulation, self._scenario
-        bundles, (count, before), finished = scenario.whole_bundles, self._finished, list(emulation.trials)
-        before = before + sum(map(self._arrivals, finished[count:]))
-        self._finished = count, _ = len(finished), before
+        bundles, finished = scenario.whole_bundles, list(emulation.trials)
+        self._arrived_before = self._arrived_before + sum(map(self._arrivals, finished[self._counted_trials :]))
+        self._counted_trials = count = len(finished)
         moment = Moment(
             phase="playing" if count or emulation.playing or emulation.convergence_s else "converging",
             time_s=scenario.end_s if count else scenario.file.start,
             routing=self._routing_words(),
             created=count * len(bundles),
             finished_trials=count,
-            arrived_before=before,
+            arrived_before=self._arrived_before,
         )
         if not (playing := emulation.playing):
             return moment
