@@ -5,6 +5,9 @@ import pytest
 import pdtn
 from pdtn_emulator.central import simulation
 from pdtn_emulator.central.merging import merged
+from pdtn_emulator.central.reference import Reference
+from pdtn_emulator.central.sampling import Sampler
+from pdtn_emulator.central.worlds import Worlds
 from pdtn_emulator.scenario.loading import load
 from support.plans import link, plan_of, send
 
@@ -48,6 +51,17 @@ def test_where_load_cannot_matter_nothing_is_simulated(monkeypatch):
         [link("s d", (0, 100), rate="1MB/s")], [send(count=10, size="1kB")], node_defaults={"buffer": "1MB"}
     )
     assert pdtn.run(scenario, launcher="sim").notes == []
+
+
+@pytest.mark.parametrize(("late", "distinct"), [(0, 2), (5, 8)])
+def test_a_world_that_is_drawn_twice_is_played_once(late, distinct):
+    links = [{"between": ["s", "d"], "windows": [{"start": 10, "end": 20, "risks": ["storm"]}]}]
+    scenario = load(plan_of(links, [send()], risks={"storm": {"probability": 0.25, "late": late}}))
+    worlds, routes = Worlds(scenario).sample(8), simulation.central_routes(Reference(scenario))
+    results = Sampler(scenario, routes).play(worlds)
+    alone = [Sampler(scenario, routes).play([world])[0] for world in worlds]
+    assert [each.delays_s[0] for each in results] == [each.delays_s[0] for each in alone]
+    assert len(set(map(id, results))) == distinct
 
 
 def many_passes(guarantee):

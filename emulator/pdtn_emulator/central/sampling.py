@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +95,7 @@ class Sampler:
         self._simulation = Simulation(scenario, routes)
         self._worlds = Worlds(scenario)
         self._work_per_world = _WORK_PER_JOB
+        self._played: dict[bytes, WorldResult] = {}
 
     def sample(self, is_undecided: Callable[[Sample], bool], shared_by: int = 1) -> Sample:
         """While it `is_undecided`, the sample grows as far as the work allows, however small its error.
@@ -125,10 +127,15 @@ class Sampler:
         return sample
 
     def play(self, worlds: Sequence[World]) -> list[WorldResult]:
+        """Each is played only once. Where few contacts are in doubt, a sample has the likely worlds many times."""
+        digests = [world.digest() for world in worlds]
+        by_digest = {digest: world for digest, world in zip(digests, worlds, strict=True) if digest not in self._played}
+        fresh = list(by_digest.values())
         count = max(1, _WORK_PER_JOB // self._work_per_world)
-        jobs = [worlds[first : first + count] for first in range(0, len(worlds), count)]
+        jobs = [fresh[first : first + count] for first in range(0, len(fresh), count)]
         done = parallel_map(lambda some: [*map(self._play, some)], jobs, "simulating", self._shows_progress)
-        return [result for results in done for result in results]
+        self._played.update(zip(by_digest, chain.from_iterable(done), strict=True))
+        return [self._played[digest] for digest in digests]
 
     def _play(self, world: World) -> WorldResult:
         contacts, congestion = self._worlds.contacts(world), Congestion()

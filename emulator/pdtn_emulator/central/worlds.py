@@ -3,6 +3,7 @@
 They have nothing to do with the contacts of a run, so a forecast made on them knows nothing of its outcome.
 """
 
+import hashlib
 import itertools
 import math
 from collections import defaultdict
@@ -22,12 +23,16 @@ from pdtn_emulator.scenario.scenario import Scenario
 class World(NamedTuple):
     """For each uncertain draw, in the order in which they are made: the place of its outcome. Risks come last.
 
-    `lateness` has a number for each risk, in units of its mean.
+    `late_s` is how late each risk makes its contacts.
     """
 
     outcomes: Ints
     weight: float
-    lateness: Floats
+    late_s: Floats
+
+    def digest(self) -> bytes:
+        """The same for two worlds of one scenario that turn out alike. A world may have millions of draws."""
+        return hashlib.sha256(self.outcomes.tobytes() + self.late_s.tobytes()).digest()
 
 
 class _Survey:
@@ -74,8 +79,8 @@ class Worlds:
 
     def contacts(self, world: World) -> list[Contact]:
         outcomes = world.outcomes.tolist()
-        own = zip(self._risks, outcomes[len(outcomes) - len(self._risks) :], world.lateness.tolist(), strict=True)
-        fates = {risk: Fate(float(outcome), instant(risk.late_s * lateness)) for risk, outcome, lateness in own}
+        own = zip(self._risks, outcomes[len(outcomes) - len(self._risks) :], world.late_s.tolist(), strict=True)
+        fates = {risk: Fate(float(outcome), instant(late_s)) for risk, outcome, late_s in own}
         contacts = self._drawn(_Replay(outcomes), fates.__getitem__)
         return joined(cut(contacts, self._scenario.file.start, self._scenario.end_s))
 
@@ -103,8 +108,9 @@ class Worlds:
         luck = (strata + draws.random(strata.shape, dtype=np.float32)) / count
         luck, late_luck = np.split(luck, [len(self._draws)])
         lateness = -np.log1p(-np.minimum(late_luck.astype(np.float64), 1 - TOLERANCE))
+        late_s = lateness.T * [risk.late_s for risk in self._risks]
         outcomes = (luck >= self._first_chances[:, None]).astype(np.intp)
         for place, chances in enumerate(self._draws):
             if len(chances) > 2:
                 outcomes[place] = np.searchsorted(np.cumsum(chances[:-1]), luck[place], side="right")
-        return [World(own, 1.0, late) for own, late in zip(outcomes.T, lateness.T, strict=True)]
+        return [World(own, 1.0, late) for own, late in zip(outcomes.T, late_s, strict=True)]
