@@ -41,6 +41,11 @@ STORIES = {
     "a leaver takes its bundle": (two_ways(at("30min", leave="quick")), ["dropped", 7], ["quick"]),
     "a late node is used": (two_ways(at("3.5h", join="quick")), [3, 5], []),
     "a partition heals": (two_ways(at("0h", partition=["quick"]), at("3.5h", heal=True)), [3, 5], []),
+    "a partition that parts nobody heals nothing": (
+        two_ways(at("0h", partition=["quick"]), at("30min", partition=["s", "quick", "slow", "d"])),
+        [3, 7],
+        ["quick"],
+    ),
     "a one-way partition heals": (
         two_ways(at("0h", partition={"from": ["d"], "to": ["quick"]}), at("3.5h", heal=True)),
         [3, 5],

@@ -20,7 +20,7 @@ from pdtn_core.delivery.reach import ManyBundles, Send, in_batches
 from pdtn_emulator.central.bounces import Bounces, OpenDraws
 from pdtn_emulator.central.forecast import BundleForecast
 from pdtn_emulator.central.reference import Tables
-from pdtn_emulator.engine.link_use import Ends, directions
+from pdtn_emulator.contacts.contact_file import Ends, directions
 from pdtn_emulator.scenario.scenario import Scenario
 
 # A bounce that is less likely than this changes no digit that is shown.

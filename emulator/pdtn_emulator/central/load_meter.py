@@ -7,8 +7,7 @@ from itertools import accumulate
 
 from pdtn_agent.protocol.records import BundlesReceived, Record, Removed, Stalled
 from pdtn_core.contacts.slices import TICK_S, Slice
-from pdtn_emulator.contacts.contact_file import Contact
-from pdtn_emulator.engine.link_use import directions
+from pdtn_emulator.contacts.contact_file import Contact, directions
 from pdtn_emulator.scenario.scenario import Scenario
 
 # A slice counts as full in part from this load on, as a share of its volume, and wholly from as far above 1.

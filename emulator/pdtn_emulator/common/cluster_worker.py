@@ -4,11 +4,10 @@ import functools
 import gc
 import hashlib
 import importlib.metadata
-import importlib.util
 import pickle
 import threading
-from pathlib import Path
 
+from pdtn_emulator.common.shipped_files import package_folder
 from pdtn_emulator.common.sweeps import keeping_to, with_traceback_noted
 
 _PACKAGES = ("pdtn_core", "pdtn_agent", "pdtn_emulator")
@@ -21,9 +20,7 @@ def build() -> str:
     """The version with a digest of the source, since two checkouts may have one version and give other results."""
     digest = hashlib.sha256()
     for package in _PACKAGES:
-        spec = importlib.util.find_spec(package)
-        assert spec and spec.origin
-        folder = Path(spec.origin).parent
+        folder = package_folder(package)
         for name in sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*.py")):
             digest.update(f"{name}\0{(folder / name).read_text(encoding='utf-8')}\0".encode())
     return f"{importlib.metadata.version('pdtn')}+{digest.hexdigest()[:8]}"

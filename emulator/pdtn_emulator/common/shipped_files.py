@@ -1,6 +1,9 @@
-"""The scenarios, broker settings and image recipe that come with pdtn."""
+"""The files that come with pdtn: its scenarios, broker settings and image recipe, and its packages."""
 
+from importlib.util import find_spec
 from pathlib import Path
+
+from pdtn_core.errors import RunError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -13,3 +16,11 @@ def shipped(name: str) -> Path:
 
 def shipped_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(shipped("scenarios").glob("*.yaml"))}
+
+
+def package_folder(package: str) -> Path:
+    """Found without importing the package."""
+    spec = find_spec(package)
+    if not spec or not spec.origin:
+        raise RunError(f"the package {package} is missing; install pdtn with its dependencies")
+    return Path(spec.origin).parent

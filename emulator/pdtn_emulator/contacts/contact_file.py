@@ -9,7 +9,7 @@ from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.grid import instant, overlaps
 from pdtn_core.contacts.links import Link, Risk, Window
 from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
@@ -22,6 +22,8 @@ BACKWARDS = "ends before it starts"
 NAME_THE_NODES = "name the two nodes with --between A,B (`between:` in a scenario)"
 #: The key by which contacts are sorted: start, end and nodes.
 BY_TIME = itemgetter(0, 1, 2, 3)
+#: A sender and a receiver.
+Ends = tuple[str, str]
 _MAX_EXAMPLE_LINES = 5
 
 
@@ -201,6 +203,10 @@ class ContactFile:
         return sorted(self.contacts + repeats, key=BY_TIME)
 
 
+def directions(contact: Contact | Link) -> tuple[Ends, ...]:
+    return ((contact.a, contact.b), (contact.b, contact.a)) if contact.two_way else ((contact.a, contact.b),)
+
+
 def contact_over(link: Link, start_s: float, end_s: float) -> Contact:
     """A certain contact, with the link's ends, delay and rate."""
     return Contact(
@@ -213,7 +219,7 @@ def cut(contacts: Iterable[Contact], start_s: float, end_s: float) -> Iterator[C
     for contact in contacts:
         if start_s <= contact.start_s and contact.end_s < end_s:
             yield contact
-        elif contact.start_s < end_s and (contact.end_s > start_s or contact.start_s >= start_s):
+        elif overlaps(contact.start_s, contact.end_s, start_s, end_s):
             yield contact._replace(start_s=max(contact.start_s, start_s), end_s=min(contact.end_s, end_s))
 
 

@@ -15,7 +15,7 @@ from pdtn_core.errors import InputError
 from pdtn_core.units import format_number
 from pdtn_emulator.common.values import guarded
 from pdtn_emulator.common.wording import counted
-from pdtn_emulator.contacts.contact_file import Contact, joined
+from pdtn_emulator.contacts.contact_file import Contact, directions, joined
 from pdtn_emulator.contacts.contact_table import RISK_SEPARATORS
 from pdtn_emulator.contacts.ion import BOUNDLESS, BOUNDLESS_REMARK
 from pdtn_emulator.contacts.ion_rules import covering_ranges, kept_apart
@@ -121,11 +121,7 @@ def ion_lines(export: Export) -> Iterator[str]:
     )
     export.note_loss(lambda contact: not contact.is_foreseen, "unforeseen contacts become ordinary ones")
 
-    one_way = [
-        _rounded(contact, a, b)
-        for contact in export.contacts
-        for a, b in (((contact.a, contact.b), (contact.b, contact.a)) if contact.two_way else ((contact.a, contact.b),))
-    ]
+    one_way = [_rounded(contact, a, b) for contact in export.contacts for a, b in directions(contact)]
     contacts = joined(one_way)
     if len(contacts) < len(one_way):
         export.notes.append("like contacts that overlap or touch are joined, since ION would ignore the second")

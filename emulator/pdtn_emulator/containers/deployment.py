@@ -53,7 +53,7 @@ def groups_of(scenario: Scenario, destinations: Sequence[str], workers: int | No
     timing = remote_timing(scenario, destinations)
     alone, cut = set(), set[tuple[str, str]]()
     for event in scenario.events:
-        cut = set() if event.kind == "heal" else cut | event.cut
+        cut = event.cut_after(cut)
         alone |= isolated_by(cut, scenario.nodes)
     return host_groups(scenario, scenario.node_settings(timing, destinations), workers, alone)
 

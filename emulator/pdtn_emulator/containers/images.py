@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import importlib.util
 import io
 import os
 import re
@@ -17,7 +16,7 @@ from docker.models.images import Image
 
 from pdtn_core.errors import RunError
 from pdtn_emulator.common.progress import progress
-from pdtn_emulator.common.shipped_files import shipped
+from pdtn_emulator.common.shipped_files import package_folder, shipped
 from pdtn_emulator.containers.engine import IMAGE_LABEL, reason
 
 PYTHON_IMAGE, BROKER_IMAGE, AGENT_IMAGE = "PDTN_PYTHON_IMAGE", "PDTN_BROKER_IMAGE", "PDTN_AGENT_IMAGE"
@@ -30,9 +29,7 @@ def build_context() -> dict[str, bytes]:
     """What the Dockerfile needs, laid out as in a checkout, however pdtn was installed."""
     files = {name: shipped(name).read_bytes() for name in ("Dockerfile", ".dockerignore", "LICENSE", "pyproject.toml")}
     for folder in _PACKAGE_FOLDERS:
-        spec = importlib.util.find_spec(Path(folder).name)
-        assert spec and spec.origin
-        package = Path(spec.origin).parent
+        package = package_folder(Path(folder).name)
         for path in sorted(package.rglob("*")):
             inside = path.relative_to(package)
             if path.is_file() and not {"__pycache__", "shipped"} & set(inside.parts):

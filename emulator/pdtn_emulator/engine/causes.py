@@ -11,11 +11,11 @@ from typing import Literal, NamedTuple
 
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.contacts.links import Meeting, Window
-from pdtn_emulator.contacts.contact_file import Contact, contact_over, cut
+from pdtn_emulator.contacts.contact_file import Contact, Ends, contact_over, cut
 from pdtn_emulator.engine.contact_graph import ContactGraph, Hop
 from pdtn_emulator.engine.contacts import profile_spans
 from pdtn_emulator.engine.holdings import Holdings
-from pdtn_emulator.engine.link_use import FULL, Ends, LinkUse
+from pdtn_emulator.engine.link_use import FULL, LinkUse
 from pdtn_emulator.scenario.scenario import Scenario
 
 CauseKind = Literal["contact", "buffer", "missed", "lifetime", "ended", "unreachable", "fault", "policy"]
@@ -183,7 +183,7 @@ def _outages(scenario: Scenario) -> Iterator[tuple[Cause, float, float]]:
     """When each node was down, and each pair was parted."""
     since_s: dict[Cause, float] = {}
     for event in scenario.events:
-        time_s = scenario.file.start if event.at_s is None else event.at_s
+        time_s = event.time_s(scenario.file.start)
         if event.kind in ("crash", "leave"):
             since_s.setdefault(Cause("fault", event.node), time_s)
         elif event.kind in ("restart", "join"):

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from pdtn_core.contacts.grid import instant
 from pdtn_core.contacts.slices import TICK_S
-from pdtn_emulator.contacts.contact_file import Contact
-from pdtn_emulator.engine.link_use import directions
+from pdtn_emulator.contacts.contact_file import Contact, directions
 
 # The first and the last instants of contacts that do not overlap.
 _Spans = tuple[list[float], list[float]]

@@ -16,7 +16,7 @@ from pdtn_agent.protocol.commands import Step, Stepped
 from pdtn_agent.protocol.message_faults import MessageFaults
 from pdtn_core.errors import InvariantError
 from pdtn_emulator.engine.ledger import Ledger
-from pdtn_emulator.engine.world import World
+from pdtn_emulator.engine.open_contacts import OpenContacts
 from pdtn_emulator.launchers.base import Fleet
 
 _MAX_BEATS = 1_000_000
@@ -36,7 +36,7 @@ class InstantRunner:
     def __init__(
         self,
         fleet: Fleet,
-        world: World,
+        open_contacts: OpenContacts,
         ledger: Ledger,
         faults: MessageFaults,
         seed: int,
@@ -48,7 +48,7 @@ class InstantRunner:
         #: How often a node has been stepped: a measure of the work done that is the same on every machine.
         self.steps = 0
         self._fleet = fleet
-        self._world = world
+        self._open_contacts = open_contacts
         self._ledger = ledger
         self._note_holding = ledger.watch.holdings.note if ledger.watch and ledger.watch.wants_holdings else None
         self._faults = None if faults.is_calm else MessageFaults(faults.loss, 0, faults.repeat, faults.reorder)
@@ -75,7 +75,7 @@ class InstantRunner:
         After each beat, `interrupt` is told how many batches have been sent so far. It may apply faults, and returns
         the nodes to step again if it did.
         """
-        fleet, contacts_of, faults = self._fleet, self._world.contacts, self._faults
+        fleet, contacts_of, faults = self._fleet, self._open_contacts.contacts, self._faults
         # By beat and receiver: the batches to read, each a (sender, beat).
         under_way: dict[int, dict[str, list[tuple[str, int]]]] = {}
         ready: set[str] = set()

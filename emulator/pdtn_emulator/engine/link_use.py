@@ -5,17 +5,10 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from pdtn_core.contacts.links import Link
-from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.contacts.contact_file import Contact, Ends, directions
 
-#: A sender and a receiver.
-Ends = tuple[str, str]
 #: From this share of its volume on, a contact counts as full. Bundles seldom fill one to the byte.
 FULL = 0.9
-
-
-def directions(contact: Contact | Link) -> tuple[Ends, ...]:
-    return ((contact.a, contact.b), (contact.b, contact.a)) if contact.two_way else ((contact.a, contact.b),)
 
 
 class LinkUse:

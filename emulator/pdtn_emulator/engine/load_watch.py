@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pdtn_agent.protocol.records import Aborted, BundlesReceived, Created, Delivered, Record, Removed, Stalled
-from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.contacts.contact_file import Contact, Ends
 from pdtn_emulator.engine.causes import Cause, Hindsight, Prospects, Stranded
 from pdtn_emulator.engine.holdings import SPANS, Holdings, NodeHoldings
-from pdtn_emulator.engine.link_use import Ends, LinkUse, link_uses
+from pdtn_emulator.engine.link_use import LinkUse, link_uses
 from pdtn_emulator.engine.outcomes import FATES, TrialResult
 from pdtn_emulator.engine.reassembly import deciding_places
 from pdtn_emulator.scenario.scenario import Scenario

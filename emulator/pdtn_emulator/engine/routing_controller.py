@@ -95,7 +95,7 @@ class RoutingController:
         elif event.kind == "restart_broker":
             fleet.restart_broker()
         elif event.kind in ("partition", "heal"):
-            self.cut = self.cut | event.cut if event.cut else set()
+            self.cut = event.cut_after(self.cut)
             self.tell({node: Tell(time_s, deaf_to=self._deaf_to(node)) for node in self.up()})
             fleet.isolated = isolated_by(self.cut, self._scenario.nodes)
         elif event.link:

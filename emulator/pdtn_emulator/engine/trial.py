@@ -15,8 +15,8 @@ from pdtn_agent.protocol.records import Removed
 from pdtn_emulator.contacts.contact_file import Contact
 from pdtn_emulator.engine.instant_runner import InstantRunner
 from pdtn_emulator.engine.ledger import Ledger
+from pdtn_emulator.engine.open_contacts import OpenContacts
 from pdtn_emulator.engine.routing_controller import RoutingController
-from pdtn_emulator.engine.world import World
 from pdtn_emulator.scenario.faults import FaultEvent
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -55,15 +55,15 @@ class Trial:
         self._controller = controller
         self.fleet = controller.fleet
         self.ledger = ledger
-        self.world = World()
-        self.world.obstruct(self.fleet.down, controller.cut)
+        self.open_contacts = OpenContacts()
+        self.open_contacts.obstruct(self.fleet.down, controller.cut)
         policy = policy_class(scenario.policy)
         self._needs_every_contact = policy.learns or scenario.uses_encounter_recency or not scenario.has_backhaul
         greets_strangers = policy.books_queue and (scenario.replay is not None or bool(scenario.unforeseen))
         greets = policy.greets or policy.replicates or greets_strangers or self._needs_every_contact
         self.runner = InstantRunner(
             fleet=self.fleet,
-            world=self.world,
+            open_contacts=self.open_contacts,
             ledger=ledger,
             faults=scenario.message_faults,
             seed=scenario.file.seed,
@@ -136,7 +136,7 @@ class Trial:
             nodes |= self._disturb(prompt, time_s)
         nodes |= self._close(instant.closes)
         for link, contact in instant.opens:
-            self.world.open(link, contact)
+            self.open_contacts.open(link, contact)
             if runner.awaits(contact.a, contact.b):
                 nodes.add(contact.a)
             if (contact.two_way or self._needs_every_contact) and runner.awaits(contact.b, contact.a):
@@ -161,7 +161,7 @@ class Trial:
         """Only a node in mid-transfer needs to hear at once. The others notice at their next beat."""
         concerned: set[str] = set()
         for link, contact in closes:
-            self.world.close(link, contact)
+            self.open_contacts.close(link, contact)
             concerned.update(filter(self.runner.is_transferring, (contact.a, contact.b)))
         return concerned
 
@@ -193,10 +193,10 @@ class Trial:
         for event in events:
             if event.node:
                 # Its contacts end, however soon it is back.
-                self.world.obstruct(self.fleet.down | {event.node}, controller.cut)
+                self.open_contacts.obstruct(self.fleet.down | {event.node}, controller.cut)
                 self.runner.latest.pop(event.node, None)
             controller.apply(event, time_s)
-            self.world.obstruct(self.fleet.down, controller.cut)
+            self.open_contacts.obstruct(self.fleet.down, controller.cut)
         controller.settle(is_disturbed=True)
         # A source that was down has lost the plans for the bundles that it has yet to send.
         back = {event.node for event in events if event.kind in ("restart", "join")}

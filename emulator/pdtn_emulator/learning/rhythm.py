@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdtn_core.arrays import Floats
+from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.contacts.contact_file import Contact
 
-DAY_S, WEEK_S = 86400.0, 604800.0
+WEEK_S = 7 * DAY_S
 _BINS, _MAX_PAIRS = 4096, 400
 _MIN_LAG_BINS, _MAX_LAG_BINS = 8, int(0.65 * _BINS)
 # A lag must stand this many times above the lags around it, and by this many standard deviations.

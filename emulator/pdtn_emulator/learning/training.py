@@ -7,7 +7,7 @@ from functools import cached_property
 from pdtn_core.contacts.clock import Clock
 from pdtn_core.contacts.grid import Grid
 from pdtn_emulator.common.zones import EARLIEST_DATE_S, clock_from, is_whole_days
-from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.contacts.contact_file import Contact, cut
 from pdtn_emulator.learning.spans import Span, busy_periods, working
 
 
@@ -44,9 +44,4 @@ class Training:
         return clock_from(self.zone, grid.origin_s, min(self.start_s, grid.start_s), max(self.end_s, grid.end_s))
 
     def between(self, start_s: float, end_s: float) -> "Training":
-        contacts = tuple(
-            contact._replace(start_s=max(contact.start_s, start_s), end_s=min(contact.end_s, end_s))
-            for contact in self.contacts
-            if contact.start_s < end_s and (contact.end_s > start_s or contact.start_s >= start_s)
-        )
-        return Training(contacts, start_s, end_s, self.period_s, self.zone)
+        return Training(tuple(cut(self.contacts, start_s, end_s)), start_s, end_s, self.period_s, self.zone)

@@ -81,7 +81,7 @@ class RunPage:
         return replace(
             moment,
             time_s=time_s,
-            views=trial.world.views,
+            views=trial.open_contacts.views,
             queues={node: answer.held_copies for node, answer in list(trial.runner.latest.items())},
             down=set(trial.fleet.down),
             created=moment.created + bisect_right(bundles, time_s, key=attrgetter("created_s")),

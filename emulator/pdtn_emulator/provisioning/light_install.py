@@ -4,14 +4,12 @@ import base64
 import functools
 import hashlib
 import importlib.metadata
-import importlib.util
 import io
 import re
 import zipfile
-from pathlib import Path
 
 from pdtn_core.errors import RunError
-from pdtn_emulator.common.shipped_files import shipped
+from pdtn_emulator.common.shipped_files import package_folder, shipped
 
 SCRIPT_FILE = "install.sh"
 _PACKAGES = ("pdtn", "pdtn_agent", "pdtn_core", "pdtn_emulator")
@@ -49,9 +47,7 @@ def _sources() -> dict[str, bytes]:
     """The emulator's too, since they are small and the commands share some."""
     sources = {}
     for package in _PACKAGES:
-        spec = importlib.util.find_spec(package)
-        assert spec and spec.origin
-        folder = Path(spec.origin).parent
+        folder = package_folder(package)
         for path in sorted([*folder.rglob("*.py"), *folder.glob("py.typed")]):
             sources[f"{package}/{path.relative_to(folder).as_posix()}"] = path.read_bytes()
     return sources

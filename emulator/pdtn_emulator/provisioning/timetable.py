@@ -14,7 +14,7 @@ from pdtn_core.contacts.links import Link, Span
 from pdtn_core.contacts.slices import TICK_S
 from pdtn_core.routing.scheduled.classes import RouteClass
 from pdtn_emulator.common import limits
-from pdtn_emulator.common.values import parse_time, parse_zone
+from pdtn_emulator.common.values import parse_time
 from pdtn_emulator.common.zones import DAY_S, EARLIEST_DATE_S, YEAR_S, clock_from, offset_s
 from pdtn_emulator.scenario.local_time import local_time_notes
 from pdtn_emulator.scenario.scenario import Scenario
@@ -91,7 +91,7 @@ def timetable_of(scenario: Scenario, start: str | None) -> Timetable:
     elif start is None or start == "now":
         origin_s = float(int(time.time()))
     else:
-        origin_s = parse_time(start, parse_zone(scenario.file.timezone))
+        origin_s = parse_time(start, scenario.file.zone)
     placed = Grid(origin_s, grid.step_s, grid.steps + period_steps)
     timetable = Timetable(placed, period_steps, repeats, origin_s - grid.origin_s)
     if any(link.clock for link in scenario.links):
@@ -100,7 +100,7 @@ def timetable_of(scenario: Scenario, start: str | None) -> Timetable:
 
 
 def _with_local_time(timetable: Timetable, scenario: Scenario, may_move: bool) -> Timetable:
-    zone, old_s, grid = parse_zone(scenario.file.timezone), scenario.grid.origin_s, timetable.grid
+    zone, old_s, grid = scenario.file.zone, scenario.grid.origin_s, timetable.grid
     old_offset_s, new_offset_s = offset_s(zone, old_s), offset_s(zone, grid.origin_s)
     days = (grid.origin_s + new_offset_s) // DAY_S - (old_s + old_offset_s) // DAY_S
     local_shift_s = days * DAY_S + old_offset_s - new_offset_s

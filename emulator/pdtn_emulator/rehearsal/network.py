@@ -13,7 +13,7 @@ from pdtn_agent.rehearsal import messages as says
 from pdtn_agent.rehearsal.channels import Channel
 from pdtn_agent.rehearsal.clock import PacedTime
 from pdtn_emulator.contacts.contact_file import Contact
-from pdtn_emulator.engine.world import World
+from pdtn_emulator.engine.open_contacts import OpenContacts
 from pdtn_emulator.launchers.base import isolated_by
 from pdtn_emulator.launchers.remote import BROKER
 from pdtn_emulator.rehearsal.deployment import Deployment, Passage
@@ -42,7 +42,7 @@ class Network:
     ) -> None:
         scenario = deployment.scenario
         self.clock = PacedTime(scenario.file.start, scenario.end_s, deployment.pace)
-        self.world = World()
+        self.open_contacts = OpenContacts()
         self._deployment, self._hosts, self._contacts = deployment, hosts, contacts
         self._keeping_up, self._tasks = keeping_up, tasks
         self._relays: set[asyncio.Task[None]] = set()
@@ -83,21 +83,21 @@ class Network:
         while changes and self.clock.has_reached(changes[0][0]):
             time_s, opens, place = changes.popleft()
             contact = self._contacts[place]
-            (self.world.open if opens else self.world.close)(place, contact)
+            (self.open_contacts.open if opens else self.open_contacts.close)(place, contact)
             pairs.add((contact.a, contact.b))
-            self._keeping_up.note_link(contact.a, contact.b, self.world.views[contact.a].get(contact.b), time_s)
+            self._keeping_up.note_link(contact.a, contact.b, self.open_contacts.views[contact.a].get(contact.b), time_s)
         for a, b in pairs:
-            if b not in self.world.views[a] and (a, b) in self.ways:
+            if b not in self.open_contacts.views[a] and (a, b) in self.ways:
                 self._keeping_up.note_closing([ends[0] for ends in ((a, b), (b, a)) if self.ways[ends].is_starved()])
             self._refresh(a, b)
 
     def obstruct(self, down: set[str], cut: set[tuple[str, str]]) -> None:
         """A node that is cut off from all others cannot reach the broker either."""
-        self.world.obstruct(down, cut)
+        self.open_contacts.obstruct(down, cut)
         self._cut_off = down | isolated_by(cut, self._deployment.scenario.nodes)
         for passage in self._passages.values():
             a, b = passage.caller, passage.callee
-            self._keeping_up.note_obstruction(a, b, self.world.views.get(a, {}).get(b), self.clock.now_s())
+            self._keeping_up.note_obstruction(a, b, self.open_contacts.views.get(a, {}).get(b), self.clock.now_s())
             self._refresh(a, b)
             if b in down:
                 self._doubt(passage)
@@ -119,10 +119,10 @@ class Network:
         """The real rate and delay of an open way, and whether its contact carries bundles in that direction."""
         if BROKER in (sender, receiver):
             return None if self._cut_off & {sender, receiver} else (math.inf, self._faults.delay_s), True
-        if (link := self.world.views.get(sender, {}).get(receiver)) is None:
+        if (link := self.open_contacts.views.get(sender, {}).get(receiver)) is None:
             return None, False
         # TCP must answer, so the way back is open during a one-way contact too.
-        like = link if link.can_send else self.world.views[receiver][sender]
+        like = link if link.can_send else self.open_contacts.views[receiver][sender]
         return ((like.bytes_per_s or math.inf) * self.clock.pace, like.delay_s / self.clock.pace), link.can_send
 
     def _set_door(self, passage: Passage, is_open: bool) -> None:

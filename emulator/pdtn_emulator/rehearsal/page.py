@@ -51,7 +51,7 @@ class RehearsalPage:
             phase=rehearsal.phase,
             time_s=network.clock.now_s() if network else rehearsal.scenario.file.start,
             routing=routing if rehearsal.deployment.has_broker else "no backhaul",
-            views=network.world.views if network else {},
+            views=network.open_contacts.views if network else {},
             queues=dict(rehearsal.keeping_up.holding),
             down=set(seen.down),
             created=len(self._wholes),

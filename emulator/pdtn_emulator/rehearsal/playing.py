@@ -211,14 +211,13 @@ class Rehearsal:
 
     async def _strike(self) -> None:
         for event, relinked in zip(self.scenario.events, self._relinked, strict=True):
-            await self._until(self.scenario.file.start if event.at_s is None else event.at_s)
+            await self._until(event.time_s(self.scenario.file.start))
             self._network.catch_up()
             if event.node:
                 self._strike_node(event)
             elif event.kind == "restart_broker" and self._broker:
                 self._broker.restart()
-            elif event.kind in ("partition", "heal"):
-                self._cut = self._cut | event.cut if event.cut else set()
+            self._cut = event.cut_after(self._cut)
             for name, content in relinked.items():
                 self._nodes[name].host.send(says.Write(NODE_FILE, content))
                 if self._nodes[name].is_up.is_set():

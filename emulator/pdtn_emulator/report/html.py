@@ -1,14 +1,13 @@
 """A page as one HTML file that needs no network. The browser draws the plots, so a run pays next to nothing."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from itertools import groupby
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import msgspec
 
-from pdtn_core.errors import RunError
+from pdtn_emulator.common.shipped_files import package_folder
 from pdtn_emulator.report.description import SHADES, Page, PageSection, worst_grade
 from pdtn_emulator.results.words import TextTable
 
@@ -53,10 +52,7 @@ def html_of(page: Page) -> bytes:
 
 def _bokeh_scripts() -> list[Path]:
     """Found without importing Bokeh's Python side, which would take longer than a small run."""
-    spec = find_spec("bokeh")
-    if not spec or not spec.origin:
-        raise RunError("the report needs the package bokeh; install pdtn with its dependencies")
-    return [Path(spec.origin).parent / "server/static/js" / name for name in ("bokeh.min.js", "bokeh-api.min.js")]
+    return [package_folder("bokeh") / "server/static/js" / name for name in ("bokeh.min.js", "bokeh-api.min.js")]
 
 
 def _add(parent: Element, tag: str, text: str | None = None, style_class: str = "", **attributes: str) -> Element:

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec import Struct
 
+from pdtn_emulator.contacts.contact_file import Ends
 from pdtn_emulator.engine.causes import Cause
 from pdtn_emulator.engine.causes import CauseKind as CauseKind
 from pdtn_emulator.engine.emulation import Emulation
 from pdtn_emulator.engine.holdings import SPANS
-from pdtn_emulator.engine.link_use import FULL, Ends, LinkUse
+from pdtn_emulator.engine.link_use import FULL, LinkUse
 from pdtn_emulator.engine.load_watch import TrialLoad
 
 _MAX_CAUSES = 200

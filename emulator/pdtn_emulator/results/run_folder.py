@@ -66,7 +66,7 @@ class EventLog:
     def begin_trial(self, trial: int, contacts: Sequence[Contact]) -> None:
         """The faults, risks and contacts that are in store for it."""
         for event in self._scenario.events:
-            time_s = self._scenario.file.start if event.at_s is None else event.at_s
+            time_s = event.time_s(self._scenario.file.start)
             ends = {"a": event.link.a, "b": event.link.b} if event.link else {}
             self.write(trial=trial, type="fault", time_s=time_s, kind=event.kind, node=event.node, **ends)
         for draw in self._draws:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.delivery.guarantee import Guarantee, chance_label, parse_guarantee
 from pdtn_emulator.common.statistics import share_interval
-from pdtn_emulator.engine.outcomes import Outcome
 from pdtn_emulator.results.bundle_table import BundleResult, BundleTable
 from pdtn_emulator.results.estimates import mean_of
 
@@ -137,10 +136,6 @@ class RunResult:
 
 def route_label(bundle: Bundle) -> str:
     return f"{bundle.source} → {bundle.destination}"
-
-
-def delay_of(outcome: Outcome) -> float | None:
-    return None if outcome.arrived_s is None else round(outcome.arrived_s - outcome.bundle.created_s, 6)
 
 
 def compared(label: str, table: BundleTable, places: Sequence[int], within_s: float = math.inf) -> Comparison:

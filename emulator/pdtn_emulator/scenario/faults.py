@@ -30,6 +30,14 @@ class FaultEvent:
     def label(self) -> str:
         return f"{self.kind} {self.link.a}–{self.link.b}" if self.link else f"{self.kind} {self.node}".strip()
 
+    def time_s(self, start_s: float) -> float:
+        """One without a time strikes during the first convergence, while the run is still at its start."""
+        return start_s if self.at_s is None else self.at_s
+
+    def cut_after(self, cut: set[tuple[str, str]]) -> set[tuple[str, str]]:
+        """Partitions add up until a `heal`."""
+        return set() if self.kind == "heal" else cut | self.cut
+
 
 def replaces(new: Link, old: Link) -> bool:
     """A `link` event stands in for the links of its pair, or of its direction if it is one-way."""

@@ -2,16 +2,15 @@
 
 import shlex
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from pdtn_agent.device.app.ipc import Pinged, Sent
+from pdtn_agent.device.app.ipc import Json, Pinged, Sent
 from pdtn_agent.device.config import USUAL_FOLDER
 from pdtn_emulator.common.wording import counted, exact_length, length, moment, noted, percent, size, table
 
 if TYPE_CHECKING:
     from pdtn_emulator.provisioning.site import Site
 
-Json = dict[str, Any]
 _MAX_INTERVALS = 3
 
 

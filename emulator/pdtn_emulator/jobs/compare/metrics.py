@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from statistics import fmean, median_high
 
 from pdtn_agent.protocol.records import BundlesReceived, Created, GivenUp, Record, Removed
+from pdtn_core.contacts.grid import instant
 from pdtn_emulator.engine.emulation import Emulation
-from pdtn_emulator.results.run_result import delay_of
 from pdtn_emulator.scenario.scenario import Scenario
 
 
@@ -52,6 +52,7 @@ def metrics_of(emulation: Emulation, buffer_times: BufferTimes) -> dict[str, obj
     fates = Counter(outcome.fate for outcome in outcomes)
     delivered, relayed = fates["delivered"], sum(outcome.transmissions for outcome in outcomes)
     aborted = sum(trial.aborted for trial in trials)
+    delays_s = [instant(each.arrived_s - each.bundle.created_s) for each in outcomes if each.arrived_s is not None]
     return {
         "created": len(outcomes),
         "started": relayed + aborted,
@@ -62,7 +63,7 @@ def metrics_of(emulation: Emulation, buffer_times: BufferTimes) -> dict[str, obj
         "delivered": delivered,
         "delivery_prob": delivered / len(outcomes) if outcomes else None,
         "overhead_ratio": (relayed - delivered) / delivered if delivered else None,
-        **_spread("latency", [delay_s for each in outcomes if (delay_s := delay_of(each)) is not None]),
+        **_spread("latency", delays_s),
         **_spread("hopcount", [each.hops for each in outcomes if each.hops is not None]),
         **_spread("buffertime", buffer_times.lengths_s),
         "transmissions": relayed,

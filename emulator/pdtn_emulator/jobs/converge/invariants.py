@@ -14,7 +14,7 @@ from pdtn_agent.snapshot import NodeSnapshot
 from pdtn_core.errors import InvariantError
 from pdtn_core.routing.instance import Instance
 from pdtn_emulator.common.wording import exact_moment
-from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.contacts.contact_file import Contact, directions
 from pdtn_emulator.engine.outcomes import Outcome
 from pdtn_emulator.launchers.sim import SimFleet
 from pdtn_emulator.scenario.scenario import Scenario
@@ -30,7 +30,7 @@ class BundleWatch:
         self._visits: Counter[tuple[str, str, int, float]] = Counter()
         self._spans: dict[tuple[str, str], list[Contact]] = {}
         for span in contacts:
-            for ends in ((span.a, span.b), (span.b, span.a))[: 1 + span.two_way]:
+            for ends in directions(span):
                 self._spans.setdefault(ends, []).append(span)
 
     def record(self, _trial: int, node: str, record: Record) -> None:

@@ -7,9 +7,8 @@ from collections.abc import Collection, Sequence
 
 from pdtn_core.contacts.grid import instant
 from pdtn_core.contacts.slices import TICK_S
-from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.contacts.contact_file import Contact, directions
 from pdtn_emulator.engine.contact_graph import ContactGraph
-from pdtn_emulator.engine.link_use import directions
 
 BUNDLES = 100
 _CANDIDATES, _MOST_SOURCES = 10, 20

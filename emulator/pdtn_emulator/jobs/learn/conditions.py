@@ -11,9 +11,9 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_emulator.central.pitfalls import outlasting_lifetimes
 from pdtn_emulator.common.wording import counted, listed, moment
+from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.contacts.contact_file import Contact
 from pdtn_emulator.learning.calibration import contacts_per_node
-from pdtn_emulator.learning.rhythm import DAY_S
 from pdtn_emulator.learning.spans import OFF_LEVEL
 from pdtn_emulator.learning.training import Training
 from pdtn_emulator.scenario.scenario import Scenario

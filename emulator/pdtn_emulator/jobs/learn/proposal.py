@@ -10,9 +10,10 @@ from pdtn_core.contacts.grid import instant, rounded_down
 from pdtn_core.errors import InputError
 from pdtn_core.units import format_duration
 from pdtn_emulator.common.wording import counted, exact_moment, length, moment
+from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.contacts.contact_file import Contact
 from pdtn_emulator.jobs.learn.rounding import guessed_period, round_period, step_for
-from pdtn_emulator.learning.rhythm import DAY_S, period_of
+from pdtn_emulator.learning.rhythm import period_of
 from pdtn_emulator.learning.spans import busy_periods, working
 from pdtn_emulator.scenario.model import FORMAT
 

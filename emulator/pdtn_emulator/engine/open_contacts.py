@@ -8,7 +8,7 @@ from pdtn_agent.protocol.bundles import OpenLink
 from pdtn_emulator.contacts.contact_file import Contact
 
 
-class World:
+class OpenContacts:
     """The contacts that are open now, and each node's view of them: one `OpenLink` per peer.
 
     Both ends of a contact see it, though only one can send over a one-way contact. Of several contacts of a pair, a
