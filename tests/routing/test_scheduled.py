@@ -113,6 +113,12 @@ def test_a_small_bundle_passes_one_that_does_not_fit():
     assert arrivals(links, [send(size=1000), send(size=100)]) == [60, 1]
 
 
+def test_a_bundle_that_would_expire_on_its_way_keeps_no_other_from_the_link():
+    links = [link("s d", **SLOW), link("s a"), link("a d", delay=25)]
+    traffic = [send(size=1000, count=3, lifetime=15), send(at=1, size=1000, lifetime=100)]
+    assert arrivals(links, traffic, routing={"options": {"rounds": 0}}) == [10, None, None, 20]
+
+
 def test_what_a_relay_has_no_room_for_goes_another_way():
     links = [link("s a", (0, 10)), link("a d", (50, 60)), link("s b", (20, 30)), link("b d", (70, 80))]
     assert sorted(arrivals(links, [send(size=1000, count=3)], nodes={"a": {"buffer": 1000}})) == [50, 70, 70]

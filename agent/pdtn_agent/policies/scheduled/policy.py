@@ -314,7 +314,9 @@ class Scheduled(Routed):
 def _fits(bundle: Bundle, peer: Peer, timetable: Timetable) -> bool:
     sending_s = bundle.size / peer.bytes_per_s if peer.bytes_per_s else 0.0
     departure_s = timetable.departure_s(peer.name, timetable.now_s, sending_s)
-    if instant(departure_s + sending_s + timetable.origin_s) > peer.ends_s:
+    leaves_s = instant(departure_s + sending_s + timetable.origin_s)
+    # One that would expire on its way is never sent, and must not take the time of others.
+    if leaves_s > peer.ends_s or (bundle.expires_s is not None and instant(leaves_s + peer.delay_s) > bundle.expires_s):
         return False
     timetable.take(peer.name, departure_s, sending_s)
     return True
