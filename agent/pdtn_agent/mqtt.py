@@ -21,7 +21,7 @@ import aiomqtt
 from msgspec import Struct
 from paho.mqtt.reasoncodes import ReasonCode
 
-from pdtn_agent.packet_limit import PacketLimit
+from pdtn_agent.packet_limit import EchoProbe, PacketLimit
 from pdtn_agent.protocol.topics import Topics
 from pdtn_agent.protocol.validation import InvalidMessageError
 from pdtn_agent.protocol.wire import MAX_PACKET_BYTES, Body, Echo, Packer, Unpacker, echo_packet
@@ -32,7 +32,6 @@ _KEEPALIVE_S = 300
 _MAX_BACKOFF_S = 10.0
 _MAX_QUEUED_BYTES = 600_000_000
 _PACKETS_AT_ONCE = 32
-_ECHO_PATIENCE_S = 30.0
 # What MQTT adds to a payload at most, besides the topic.
 _PUBLISH_HEADER_BYTES = 7
 RAISE_THE_LIMIT = "raise its limit (in Mosquitto, max_packet_size or message_size_limit)"
@@ -142,10 +141,10 @@ class Connection:
         self._run = run
         # A lower `max_packet` is still tried, since a wrong one would bring back the silent loss.
         is_ample = (address.max_packet or 0) > 2 * MAX_PACKET_BYTES
-        self._limit = PacketLimit(self._comes_back, self._note_excess, 2 * MAX_PACKET_BYTES if is_ample else 0)
-        self._echo_sender, self._echo_serial = "", 0
-        # The serials of the echoes that have come, and None for a lost connection.
-        self._echoes: asyncio.Queue[int | None] | None = None
+        self._probe = EchoProbe(self.is_up, self._send_echo)
+        self._limit = PacketLimit(self._probe.comes_back, self._note_excess, 2 * MAX_PACKET_BYTES if is_ample else 0)
+        # Echoes go under the first name that has sent anything, since access rules may allow no other.
+        self._echo_sender = ""
 
     @property
     def problem(self) -> str | None:
@@ -171,22 +170,9 @@ class Connection:
         self._queued_bytes += sum(map(len, packets))
         self._has_queued.set()
 
-    async def _comes_back(self, size_bytes: int) -> bool:
-        """A small echo follows the large one. The broker keeps their order, so no time-out has to decide."""
-        async with asyncio.timeout(_ECHO_PATIENCE_S):
-            while not self.is_up.is_set():
-                await self.is_up.wait()
-            self._echo_serial += 2
-            name, large, small = self._echo_sender, self._echo_serial, self._echo_serial + 1
-            self._echoes = echoes = asyncio.Queue[int | None]()
-            packets = echo_packet(self._run, name, large, size_bytes), echo_packet(self._run, name, small)
-            self._enqueue(self._topic(name, name), packets)
-            try:
-                while (serial := await echoes.get()) not in (large, small, None):
-                    pass
-            finally:
-                self._echoes = None
-        return serial == large
+    def _send_echo(self, serial: int, size_bytes: int) -> None:
+        name = self._echo_sender
+        self._enqueue(self._topic(name, name), [echo_packet(self._run, name, serial, size_bytes)])
 
     def _note_excess(self, size_bytes: int, limit_bytes: int) -> None:
         is_news = self._excess is None
@@ -219,8 +205,7 @@ class Connection:
             self.is_up.clear()
             self._queue.clear()
             self._queued_bytes = 0
-            if self._echoes:
-                self._echoes.put_nowait(None)
+            self._probe.hear(None)
             await asyncio.sleep(backoff_s * random.SystemRandom().uniform(0.5, 1))
 
     async def _stay_connected(self) -> None:
@@ -291,8 +276,8 @@ class Connection:
                 incarnation, body = whole
                 if not isinstance(body, Echo):
                     self._on_message(*ends, incarnation, body)
-                elif self._echoes and ends[0] == self._echo_sender:
-                    self._echoes.put_nowait(body.serial)
+                elif ends[0] == self._echo_sender:
+                    self._probe.hear(body.serial)
         except InvalidMessageError as error:
             self.reject(f"on {topic[:200]!r}", error)
 

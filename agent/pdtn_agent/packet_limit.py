@@ -14,6 +14,41 @@ MIN_PACKET_BYTES = 1000
 _CONFIRMATIONS = 3
 # A limit may be raised. Each look can cost the connection, so they are rare.
 _LOOK_AGAIN_S = 60.0
+_ECHO_PATIENCE_S = 30.0
+
+
+class EchoProbe:
+    """Tells whether a packet of some size gets through the broker and back.
+
+    `send` publishes one echo, given its serial and size. The connection calls `hear` when one comes, or when it breaks.
+    """
+
+    def __init__(self, is_connected: asyncio.Event, send: Callable[[int, int], None]) -> None:
+        self._is_connected, self._send = is_connected, send
+        self._serial = 0
+        self._heard: asyncio.Queue[int | None] | None = None
+
+    def hear(self, serial: int | None) -> None:
+        """None stands for a lost connection."""
+        if self._heard:
+            self._heard.put_nowait(serial)
+
+    async def comes_back(self, size_bytes: int) -> bool:
+        """A small echo follows the large one. The broker keeps their order, so no time-out has to decide."""
+        async with asyncio.timeout(_ECHO_PATIENCE_S):
+            while not self._is_connected.is_set():
+                await self._is_connected.wait()
+            self._serial += 2
+            large, small = self._serial, self._serial + 1
+            self._heard = heard = asyncio.Queue[int | None]()
+            self._send(large, size_bytes)
+            self._send(small, 0)
+            try:
+                while (serial := await heard.get()) not in (large, small, None):
+                    pass
+            finally:
+                self._heard = None
+        return serial == large
 
 
 class PacketLimit:

@@ -72,7 +72,9 @@ def encode(message: Struct) -> bytes:
     return packed
 
 
-def echo_packet(run: str, sender: str, serial: int, size_bytes: int = 0) -> bytes:
+def echo_packet(run: str, sender: str, serial: int, size_bytes: int) -> bytes:
+    """Padded to `size_bytes`, if it is not larger already."""
+
     def padded(count: int) -> bytes:
         return encode(Envelope(PROTOCOL_VERSION, run, sender, 0, Echo(serial, bytes(max(0, count)))))
 
@@ -94,12 +96,16 @@ pack_entry = msgspec.msgpack.Encoder().encode
 _decode_entry = msgspec.msgpack.Decoder(_Single).decode
 
 
+def _malformed(error: Exception) -> InvalidMessageError:
+    return InvalidMessageError(f"malformed: {str(error)[:200] or type(error).__name__}")
+
+
 def unpack_entry(packed: bytes) -> Body:
     """Raises InvalidMessageError."""
     try:
         body: Body = _decode_entry(packed)
     except (ValueError, OverflowError, RecursionError) as error:
-        raise InvalidMessageError(f"malformed: {str(error)[:200] or type(error).__name__}") from None
+        raise _malformed(error) from None
     check(body)
     return body
 
@@ -170,7 +176,7 @@ class Unpacker:
             version = raw.get("version") if isinstance(raw, dict) else None
             envelope = msgspec.convert(raw, Envelope, builtin_types=(bytes,)) if version == PROTOCOL_VERSION else None
         except (ValueError, TypeError, OverflowError, RecursionError, msgpack.UnpackException) as error:
-            raise InvalidMessageError(f"malformed: {str(error)[:200] or type(error).__name__}") from None
+            raise _malformed(error) from None
         if envelope is None:
             raise InvalidMessageError(f"protocol version {str(version)[:20]}, not {PROTOCOL_VERSION}")
         if envelope.run != self._run:
