@@ -4,7 +4,6 @@ It runs on two clocks. `now` times resends and silence, and only ever moves forw
 time of contacts and bundles, which an emulator may hold still or rewind between trials.
 """
 
-import logging
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
@@ -29,9 +28,10 @@ from pdtn_agent.routing.source import on_schemes, on_tickets
 from pdtn_agent.routing.subscriptions import Subscriptions
 from pdtn_agent.settings import NodeSettings
 from pdtn_agent.snapshot import GenerationSnapshot, NeighbourSnapshot, NodeSnapshot, PendingWork
-from pdtn_agent.storage.base import BundleStore, Gate, Removal, StoreFullError
+from pdtn_agent.storage.base import BundleStore, Gate, Removal
 from pdtn_agent.storage.memory import MemoryStore
-from pdtn_core.contacts.grid import Grid, instant
+from pdtn_agent.storage.saved_routes import SavedRoutes
+from pdtn_core.contacts.grid import instant
 from pdtn_core.contacts.links import Link
 from pdtn_core.contacts.slices import TICK_S
 from pdtn_core.delivery.caution import is_promised
@@ -40,12 +40,6 @@ from pdtn_core.delivery.guarantee import Condition, parse_guarantee
 from pdtn_core.delivery.planner import Plan, Request
 from pdtn_core.routing.instance import Instance
 from pdtn_core.routing.order_spec import ORDER_SPECS
-
-_log = logging.getLogger(__name__)
-
-
-def _counts_alike(grid: Grid, other: Grid) -> bool:
-    return (grid.origin_s, grid.step_s, grid.steps) == (other.origin_s, other.step_s, other.steps)
 
 
 class Node:
@@ -90,17 +84,12 @@ class Node:
         self._subscriptions = Subscriptions(router)
         self._probe_responder = ProbeResponder(router)
         self._answers: list[Outgoing] = []
-        self._saved_routes = self._store.routes()
         self._saved_schemes = self._prepared.by_destination = self._store.prepared_schemes()
-        # The router's version when its routes were last saved, and when forwarding last took them into account.
-        self._saved_version, self._forwarded_version = 0, -1
-        self._has_unsaved_routes = False
+        # The router's version when forwarding last took its routes into account.
+        self._forwarded_version = -1
         if time_s is not None:
             router.roll(time_s)
-        for instance, routes in self._saved_routes.items():
-            # The node may have been provisioned anew since.
-            if _counts_alike(routes.layout.grid, settings.grid):
-                (router.converged if routes.is_converged else router.interim)[instance] = routes
+        self._saved_routes = SavedRoutes(self._store, router)
         if order and settings.is_destination:
             router.open(Instance(self.name, order))
         self._forwarder = self._new_forwarder()
@@ -182,7 +171,7 @@ class Node:
             return
         for advert in message.adverts:
             known = self._router.generations.get(advert.instance)
-            if not _counts_alike(advert.frame.grid, self._router.grid):
+            if not self._router.counts_alike(advert.frame.grid):
                 raise InvalidMessageError("an advert counts time in other steps than this node")
             if known and known.number == advert.generation and known.layout != advert.frame:
                 raise InvalidMessageError("an advert does not have the shape of its generation")
@@ -213,7 +202,7 @@ class Node:
             own = [message for receiver, message in made if receiver == self.name]
             outgoing += [each for each in made if each[0] != self.name]
             if not own:
-                self._save_routes()
+                self._saved_routes.save()
                 return outgoing
             for message in own:
                 self.receive(self.name, self.incarnation, message, now)
@@ -257,23 +246,7 @@ class Node:
     def keep_interim_routes(self) -> None:
         """Keep and save what unfinished generations have found, for where convergence may take days."""
         self._router.keep_interim()
-        self._save_routes()
-
-    def _save_routes(self) -> None:
-        if not self._store.is_durable or self._saved_version == self._router.version:
-            return
-        kept, saved = self._router.interim | self._router.converged, self._saved_routes
-        changed = {key: kept.get(key) for key in saved.keys() | kept.keys() if kept.get(key) is not saved.get(key)}
-        try:
-            if changed:
-                self._store.save_routes(changed)
-            self._saved_routes, self._has_unsaved_routes = kept, False
-        except StoreFullError as error:
-            if not self._has_unsaved_routes:
-                _log.warning("%s keeps its new tables in memory until there is room: %s", self.name, error)
-            self._has_unsaved_routes = True
-        # Also after a refusal, or every flush would pack them again. `retry_deferred` brings the next attempt.
-        self._saved_version = self._router.version
+        self._saved_routes.save()
 
     # Plans for guarantees
 
@@ -301,11 +274,12 @@ class Node:
         """Whether `plan` has a hope of finishing soon: there is a backhaul, and the routes have converged."""
         if not self.order_spec or not self.order_spec.has_single_next_hop or self._router.neighbours.reach is not None:
             return False
-        routes = self.routes(self.base_instance(destination))
+        instance = self.base_instance(destination)
+        routes = self.routes(instance)
         if routes and self._router.counts_from_s(routes, self.time_s) > self.time_s:
             # A probe would follow the tables to a peer that is absent.
             return False
-        generation = self._router.generations.get(self.base_instance(destination))
+        generation = self._router.generations.get(instance)
         return (
             generation is not None and generation.state == "converged" and generation.layout.grid == self._router.grid
         )
@@ -404,8 +378,8 @@ class Node:
         replies = self._forwarder.receiver.admit(copies, [payload] * len(copies), [False] * len(copies), time_s)
         if not any(replies):
             return True
-        if Reply.LATER in replies:
-            records.append(Removed(time_s, "dropped", [bundle_id] * replies.count(Reply.LATER)))
+        if dropped := [bundle_id for reply in replies if reply >= Reply.LATER]:
+            records.append(Removed(time_s, "dropped", dropped))
         return Reply.YES in replies
 
     def withdraw(self, copies: Iterable[Copy], why: Removal = "dropped") -> None:
@@ -485,11 +459,10 @@ class Node:
         return planned and (planned[0].end_s, planned[1])
 
     def retry_deferred(self) -> list[str]:
-        """Invite the peers that we told to wait to try again. Returns those that have told us to wait."""
+        """Try again what the store refused, and invite the peers we told to wait. Returns those that told us to."""
         state = self._forwarder.state
         state.buffer.catch_up()
-        if self._has_unsaved_routes:
-            self._saved_version = -1
+        self._saved_routes.retry()
         state.has_new_room = True
         return [name for name, session in state.sessions.items() if session.deferred]
 

@@ -6,8 +6,11 @@ from contextlib import ExitStack
 import pytest
 
 import pdtn
+from pdtn_agent.node import Node
 from pdtn_agent.protocol.commands import Tell
+from pdtn_agent.protocol.routing import Advert, Hold, Status
 from pdtn_agent.routing import subscriptions
+from pdtn_agent.settings import Timing
 from pdtn_emulator.engine.routing_controller import RoutingController
 from pdtn_emulator.launchers.options import Launch
 from pdtn_emulator.scenario.loading import load
@@ -95,3 +98,14 @@ def test_room_comes_back_once_instances_are_released(planned, monkeypatch):
     later = load(fan(bundle("t", 2))).bundles
     conductor.plan(later, 0, keeps=False)
     assert (len(conductor.plans[later[0].id].schemes), conductor.plans[later[0].id].met) == (2, True)
+
+
+def test_a_destination_outbids_a_later_generation_that_a_neighbour_calls_released():
+    node = Node(next(each for each in load(fan()).node_settings(Timing(), ["d"]) if each.name == "d"))
+    ((_, status),) = node.flush(0)
+    (own,) = status.adverts
+    node.receive("s", 1, Hold(own.instance, 1, is_needed=True), 0)
+    node.receive("r1", 1, Status(0, 1, {}, (Advert(own.instance, own.generation + 5, own.frame, "released"),)), 0)
+    node.flush(1.5)
+    generation = node.snapshot().generations[own.instance]
+    assert (generation.number, generation.state) == (own.generation + 6, "open")

@@ -15,12 +15,14 @@ import pdtn
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink
 from pdtn_agent.protocol.forwarding import Hello, Offer, Receipt, Reply, Verdict
-from pdtn_agent.settings import NodeSettings
+from pdtn_agent.protocol.records import Created, Removed
+from pdtn_agent.settings import NodeSettings, Timing
 from pdtn_agent.storage import device_store
 from pdtn_agent.storage.base import Change, StoreFullError
 from pdtn_agent.storage.device_store import open_store, salvage
 from pdtn_agent.storage.sqlite import SCHEMA_VERSION, SqliteStore
 from pdtn_core.contacts.grid import Grid
+from pdtn_emulator.scenario.loading import load
 from support.disks import BLOCK_BYTES, zero
 
 ACCEPTING = """
@@ -77,7 +79,8 @@ def test_an_accepted_bundle_survives_a_kill_at_any_instant():
 
 def test_a_full_disk_leaves_the_bundle_with_its_sender():
     payload = random.Random(0).randbytes(500_000)
-    with closing(SqliteStore("a.db")) as own, closing(SqliteStore("b.db", max_bytes=200_000)) as full:
+    with closing(SqliteStore("a.db")) as own, closing(SqliteStore("b.db")) as full:
+        full.db.execute("PRAGMA max_page_count = 200")
         a, b = node_on(own, "a"), node_on(full, "b")
         a.advance(0, [])
         assert a.create(a.copies_of(Bundle("large", "a", "b", 0, size=len(payload))), payload)
@@ -88,6 +91,39 @@ def test_a_full_disk_leaves_the_bundle_with_its_sender():
         full.db.execute("PRAGMA max_page_count = 100000")
         meet(a, b, encounter=2)
         assert full.db.execute("SELECT payload FROM inbox").fetchall() == [(payload,)]
+
+
+@pytest.mark.parametrize("refusal", [Reply.LATER, Reply.FULL])
+def test_a_new_bundle_that_a_device_has_no_room_for_is_recorded_as_dropped(refusal):
+    class Closed:
+        def refusal(self, *_):
+            return refusal
+
+    node = Node(NodeSettings(name="a", links=(), grid=Grid(0, 1, 10), policy="direct"), gate=Closed())
+    node.advance(0, [])
+    assert not node.create(node.copies_of(Bundle("new", "a", "b", 0)), b"")
+    assert node.exchange([])[1] == [Created(0, "new", 1), Removed(0, "dropped", ["new"])]
+
+
+def test_a_restarted_node_greets_with_the_interim_routes_that_it_saved():
+    links = [{"between": ["a", "d"], "profile": 0.5}]
+    scenario = load({"step": 1, "duration": 10, "links": links, "routing": {"policy": "opportunistic"}})
+    settings = {each.name: each for each in scenario.node_settings(Timing(), ["d"])}
+
+    def greeting_of(node):
+        node.advance(0, [OpenLink("stranger", 1)])
+        said, _ = node.exchange([("stranger", 1, Hello(frozenset(), {}, asks_back=True))])
+        return said["stranger"][0].greeting
+
+    with closing(SqliteStore("a.db", is_synced=False)) as store:
+        node = Node(settings["a"], store)
+        for _, status in Node(settings["d"]).flush(0):
+            node.receive("d", 1, status, 0)
+        node.flush(0)
+        node.keep_interim_routes()
+        before = greeting_of(node)
+        assert before["d"].value > 0
+        assert greeting_of(Node(settings["a"], store, incarnation=2)) == before
 
 
 def test_an_invitation_that_overtakes_its_refusal_is_not_lost():

@@ -19,6 +19,7 @@ from pdtn_agent.protocol.forwarding import ContactMessage, Data, Hello, Offer, R
 from pdtn_agent.settings import NodeSettings
 from pdtn_agent.storage.base import BundleStore, Gate
 from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.slices import TICK_S
 
 _NOTHING: frozenset[str] = frozenset()
 _ANSWERS = (Verdict, Receipt)
@@ -227,10 +228,8 @@ class Forwarder:
             session.start_over(set(self.buffer.copies))
 
     def _greet(self, session: PeerSession, now_s: float, asks_back: bool = False, is_repeat: bool = False) -> None:
-        hello, copies = (
-            Hello(_NOTHING, self.policy.greeting(session.peer, now_s), asks_back, is_repeat),
-            self.buffer.copies,
-        )
+        hello = Hello(_NOTHING, self.policy.greeting(session.peer, now_s), asks_back, is_repeat)
+        copies = self.buffer.copies
         if self.policy.replicates and self._settings.batch_copies and len(copies) > MAX_LISTED:
             hello.spans = spans_of(copies)
         elif self.policy.replicates:
@@ -299,7 +298,7 @@ class Forwarder:
             if session.backlog and session.has_more_to_judge():
                 wake_s = -math.inf
             if session.was_put_off:
-                wake_s = min(wake_s, instant(self.buffer.next_expiry_s() + 1e-6))
+                wake_s = min(wake_s, instant(self.buffer.next_expiry_s() + TICK_S))
         if self._review_s < wake_s and self._sessions and self.buffer.copies:
             wake_s = self._review_s
         return can_offer, awaits_answer, is_transferring, wake_s

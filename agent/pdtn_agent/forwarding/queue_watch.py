@@ -5,10 +5,10 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 
-from pdtn_agent.forwarding.session import BatchItem, Urgency
+from pdtn_agent.forwarding.session import BatchItem
 from pdtn_agent.forwarding.transfer_state import TransferState
 from pdtn_agent.policies.base import Peer, Policy
-from pdtn_agent.protocol.bundles import Copy, slot_of, urgency
+from pdtn_agent.protocol.bundles import Copy, Urgency, slot_of, urgency
 
 # Where work goes in pieces, for each destination. Booking a whole backlog would take longer than a short contact.
 _MOST_SHOWN = 1000

@@ -320,9 +320,7 @@ class Sender:
             self._state.records.append(Stalled(now_s, session.peer.name, ids, "rate", left_behind=True))
 
     def withdraw(self, session: PeerSession, now_s: float) -> None:
-        """The batch's link has closed while another to the same peer is open. An empty offer frees the room
-        reserved.
-        """
+        """The batch's link has closed, but another to the peer is open. An empty offer frees the room reserved."""
         self.abort(session, now_s)
         self._serial += 1
         self._state.send(session.peer.name, Offer(self._serial, []))

@@ -10,9 +10,7 @@ from msgspec import Struct
 
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.policies.base import Handover, Peer
-from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink, urgency
-
-Urgency = tuple[int, float, str, int]
+from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink, Urgency, urgency
 
 
 class BatchItem(Struct, frozen=True, gc=False):

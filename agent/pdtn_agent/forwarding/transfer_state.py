@@ -18,8 +18,7 @@ from pdtn_agent.storage.base import Change, Removal, StoreFullError
 
 
 class TransferState:
-    """What `Sender` and `Receiver` both work on. Messages gather in `outbox` and `records` until the node takes
-    them.
+    """What `Sender` and `Receiver` both work on. The node empties `outbox` and `records` after each exchange.
 
     Every change to the buffer goes through here, so that each session judges a changed copy afresh.
     """
@@ -45,7 +44,7 @@ class TransferState:
         self._unreminded: list[str] = []
         # The slots that have changed since a `QueueWatch` or `AwaitedPeers` last looked, if there is one.
         self.changed: set[str] | None = None
-        # Those that it has not yet shown to the policy, which must not be asked about them.
+        # Those that a `QueueWatch` has not yet shown to the policy, which must not be asked about them.
         self.unshown: set[str] = set()
 
     def send(self, peer: str, message: ContactMessage) -> None:

@@ -55,11 +55,16 @@ def policy_class(name: str) -> type[Policy]:
 
 def check_option(name: str, option: str, value: float) -> None:
     """The options of the built-in policies are lengths of time, which end in `_s`, shares, and `rounds`."""
-    if name in BUILT_IN and option == "rounds":
+    if name not in BUILT_IN:
+        return
+    if option == "rounds":
         if value != int(value) or not 0 <= value <= _MAX_ROUNDS:
             raise InputError(f"rounds must be a whole number from 0 to {_MAX_ROUNDS}")
-    elif name in BUILT_IN and not (0 < value < math.inf if option.endswith("_s") else 0 <= value <= 1):
-        raise InputError(f"{option} must be {'above 0' if option.endswith('_s') else 'from 0 to 1'}")
+    elif option.endswith("_s"):
+        if not 0 < value < math.inf:
+            raise InputError(f"{option} must be above 0")
+    elif not 0 <= value <= 1:
+        raise InputError(f"{option} must be from 0 to 1")
 
 
 def order_of(name: str) -> Order | None:

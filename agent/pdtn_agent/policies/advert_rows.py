@@ -56,7 +56,7 @@ class AdvertRows:
 
     def _read_ahead(self, first_step: int) -> tuple[list[str], Floats, Flags]:
         """The destinations, their rows as [step, destination, field], and the steps that their routes cover."""
-        instances = list({**self._router.generations, **self._router.converged})
+        instances = self._router.instances
         figures = np.zeros((_STEPS_AHEAD + 1, len(instances), WIDTH))
         is_known = np.zeros((_STEPS_AHEAD + 1, len(instances)), dtype=bool)
         for place, instance in enumerate(instances):

@@ -17,23 +17,38 @@ def tickets_of(copy: Copy, node: str) -> int:
     return WHOLE_COPY if is_from_outside else copy.tickets
 
 
-class MeetingCounts:
-    """How often a node has lately met each peer, and anybody. All fade by the factor e in `fading_steps`."""
+class FadingFigures:
+    """A figure for each node. All fade by the factor e in `fading_steps`, and are forgotten below `least`."""
 
-    def __init__(self, fading_steps: float) -> None:
-        self.total = 0.0
-        self._fading_steps = fading_steps
-        self._counts: dict[str, float] = {}
+    def __init__(self, fading_steps: float, least: float) -> None:
+        self._fading_steps, self._least = fading_steps, least
+        self._figures: dict[str, float] = {}
         self._step = 0
+        # The peers that have been met on this step.
         self._met: set[str] = set()
 
     def at(self, step: int) -> Mapping[str, float]:
-        """By peer. Nothing fades within a step."""
+        """Nothing fades within a step, so that two nodes in contact agree on their order."""
         if step != self._step:
-            factor = math.exp(-max(0, step - self._step) / self._fading_steps)
-            self._counts = {name: count * factor for name, count in self._counts.items() if count * factor > _MIN_COUNT}
-            self.total, self._step, self._met = self.total * factor, step, set()
-        return self._counts
+            self._fade(math.exp(-max(0, step - self._step) / self._fading_steps))
+            self._step, self._met = step, set()
+        return self._figures
+
+    def _fade(self, factor: float) -> None:
+        least = self._least
+        self._figures = {name: figure * factor for name, figure in self._figures.items() if figure * factor > least}
+
+
+class MeetingCounts(FadingFigures):
+    """How often a node has lately met each peer and, as `total`, anybody."""
+
+    def __init__(self, fading_steps: float) -> None:
+        super().__init__(fading_steps, _MIN_COUNT)
+        self.total = 0.0
+
+    def _fade(self, factor: float) -> None:
+        super()._fade(factor)
+        self.total *= factor
 
     def add(self, peer: str, step: int) -> bool:
         """False if the peer was met on this step already: a flickering contact counts once."""
@@ -41,5 +56,5 @@ class MeetingCounts:
         if peer in self._met:
             return False
         self._met.add(peer)
-        self._counts[peer], self.total = known + 1, self.total + 1
+        self._figures[peer], self.total = known + 1, self.total + 1
         return True

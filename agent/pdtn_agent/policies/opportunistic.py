@@ -7,6 +7,7 @@ from typing import ClassVar, cast
 
 from pdtn_agent.policies.advert_rows import RECENCY, WIDTH, AdvertRows, GreetingRow, Rows, as_row
 from pdtn_agent.policies.base import Handover, Peer
+from pdtn_agent.policies.meetings import FadingFigures
 from pdtn_agent.policies.routed import Routed
 from pdtn_agent.protocol.bundles import Copy, Greeting
 from pdtn_agent.routing.router import Router
@@ -22,7 +23,7 @@ _NORMAL = NormalDist()
 _NOTHING = GreetingRow()
 
 
-class EncounterRecency:
+class EncounterRecency(FadingFigures):
     """Who has lately met a destination, at first or second hand: a utility akin to PRoPHET's.
 
     People meet in bursts, so a node that has just met a destination is likelier to meet it again than its contact
@@ -31,22 +32,8 @@ class EncounterRecency:
     """
 
     def __init__(self, node: str, echo: float, fading_steps: float) -> None:
-        self._node = node
-        self._echo = echo
-        self._fading_steps = fading_steps
-        self._recencies: dict[str, float] = {}
-        self._step = 0
-        self._met: set[str] = set()
-
-    def at(self, step: int) -> Mapping[str, float]:
-        """By destination. They do not fade within a step, so that two nodes in contact agree on their order."""
-        if step != self._step:
-            factor = math.exp(-max(0, step - self._step) / self._fading_steps)
-            self._recencies = {
-                name: recency * factor for name, recency in self._recencies.items() if recency * factor > _MIN_RECENCY
-            }
-            self._step, self._met = step, set()
-        return self._recencies
+        super().__init__(fading_steps, _MIN_RECENCY)
+        self._node, self._echo = node, echo
 
     def meet(self, peer: str, theirs: Mapping[str, float], step: int) -> bool:
         """Take a peer's recencies, among which a destination names itself. True if ours have changed."""
@@ -59,7 +46,7 @@ class EncounterRecency:
                 gained[name] = known + self._echo * (1 - known)
             elif name not in (peer, self._node) and (passed_on := self._echo * min(recency, 1.0)) > known:
                 gained[name] = passed_on
-        self._recencies |= gained
+        self._figures |= gained
         return bool(gained)
 
 

@@ -11,6 +11,8 @@ from pdtn_core.routing.instance import Instance
 # Bounds on a float also shut out NaN.
 Finite = Annotated[float, Meta(ge=-1e300, le=1e300)]
 Greeting = dict[str, tuple[Finite, ...]]
+#: Sorts the most urgent copy first: by priority, then age.
+Urgency = tuple[int, float, str, int]
 
 
 class Bundle(Struct, frozen=True, array_like=True, gc=False):
@@ -56,7 +58,10 @@ class OpenLink(Struct, frozen=True, array_like=True, gc=False):
 
 
 def slot_of(copy: Copy) -> str:
-    """A node holds one copy per slot: one per bundle, and one more for each further scheme."""
+    """A node holds one copy per slot: one per bundle, and one more for each further scheme.
+
+    Loops over many copies test for the usual case themselves, which saves the call.
+    """
     return copy.bundle.id if copy.scheme is None else f"{copy.bundle.id}\n{copy.number}"
 
 
@@ -64,6 +69,6 @@ def slots_of(copies: Iterable[Copy]) -> list[str]:
     return [copy.bundle.id if copy.scheme is None else slot_of(copy) for copy in copies]
 
 
-def urgency(copy: Copy) -> tuple[int, float, str, int]:
+def urgency(copy: Copy) -> Urgency:
     bundle = copy.bundle
     return -bundle.priority, bundle.created_s, bundle.id, copy.number

@@ -86,13 +86,9 @@ def _check_layout(layout: AdvertLayout, order: Order) -> None:
     grid, deadlines = layout.grid, layout.deadlines
     _require(0 < grid.steps <= MAX_STEPS and 0 <= grid.skipped < 2**40, "a grid's size is out of range")
     _require(abs(grid.origin_s) < 1e15 and 1e-6 <= grid.step_s < 1e15, "a grid's times are out of range")
+    _require(grid.steps * layout.columns(order) <= MAX_ADVERT_CELLS, "an advert is oversized")
     _require(
-        grid.steps * layout.columns(order) <= MAX_ADVERT_CELLS,
-        "an advert is oversized",
-    )
-    _require(
-        all(a < b for a, b in zip((-1, *deadlines), (*deadlines, grid.steps), strict=True)),
-        "deadlines are unsorted",
+        all(a < b for a, b in zip((-1, *deadlines), (*deadlines, grid.steps), strict=True)), "deadlines are unsorted"
     )
 
 
@@ -136,10 +132,7 @@ def _check_curve(patch: CurvePatch, horizon_s: float) -> None:
 def _check_rows(advert: Advert, rows: Rows) -> None:
     order, horizon = advert.instance.order, advert.frame.grid.steps
     count, columns = len(rows.repeats) // 4, advert.frame.columns(order)
-    _require(
-        count and len(rows.repeats) % 4 == 0 and len(rows.data) == 8 * count * columns,
-        "rows have the wrong size",
-    )
+    _require(count and len(rows.repeats) % 4 == 0 and len(rows.data) == 8 * count * columns, "rows have the wrong size")
     repeats = np.frombuffer(rows.repeats, "<u4")
     _require(rows.first + int(repeats.sum(dtype=np.int64)) <= horizon, "rows lie beyond the grid")
     data = np.frombuffer(rows.data, "<f8").reshape(count, columns)
@@ -148,15 +141,11 @@ def _check_rows(advert: Advert, rows: Rows) -> None:
     own_columns = ORDER_SPECS[order].own_columns
     max_value = 2 * horizon if advert.instance.deadline_s is None else _MAX_DEADLINE_VALUE
     _require(
-        not own_columns or data[:, VALUE].max() <= max_value + _ROUNDING,
-        "a value is better than arriving at once",
+        not own_columns or data[:, VALUE].max() <= max_value + _ROUNDING, "a value is better than arriving at once"
     )
     if advert.frame.deadlines:
         cdf = data[:, own_columns:]
-        _require(
-            cdf.max() <= 1 + _ROUNDING and np.diff(cdf).min(initial=0) >= -_ROUNDING,
-            "B is not a distribution",
-        )
+        _require(cdf.max() <= 1 + _ROUNDING and np.diff(cdf).min(initial=0) >= -_ROUNDING, "B is not a distribution")
         ends = rows.first + repeats.cumsum(dtype=np.int64)
         too_early = np.array(advert.frame.deadlines) < ends[:, None] - 1
         _require(not cdf[too_early].any(), "B arrives before it is sent")

@@ -74,8 +74,7 @@ class Planner:
             self._cancel({bundle_id})
 
     def take(self, bundle_id: str) -> Plan | None:
-        """`note_sent`, and forget the plan but for its instances, which the bundle's copies need."""
-        self.note_sent(bundle_id)
+        """After `note_sent`: forget the plan but for its instances, which the bundle's copies need."""
         plan, until_s = self.plans.pop(bundle_id, None), self._needed_until_s.pop(bundle_id, 0)
         for instance, _ in plan.schemes if plan else ():
             self._in_use_until_s[instance] = max(until_s, self._in_use_until_s.get(instance, until_s))
@@ -113,10 +112,14 @@ class Planner:
             return []
         if destinations := self.subscriber.forget_outdated():
             self._plan_again(destinations)
-        outgoing = self.subscriber.flush(now) + (self._probe.flush(now) if self._probe else [])
+        # First too, since a request whose patience has ended lets its search go on.
+        outgoing = self._requests(now)
         while self._jobs and self._advance(self._jobs[0], now):
             pass
-        return outgoing + self.subscriber.flush(now) + (self._probe.flush(now) if self._probe else [])
+        return outgoing + self._requests(now)
+
+    def _requests(self, now: float) -> list[Outgoing]:
+        return self.subscriber.flush(now) + (self._probe.flush(now) if self._probe else [])
 
     def _plan_again(self, destinations: set[str]) -> None:
         again = {key: each for key, each in self._unsent.items() if each[0].destination in destinations}

@@ -35,6 +35,11 @@ class SchemeSet(Struct, frozen=True):
 SchemesByDestination = dict[str, dict[str, SchemeSet]]
 
 
+def _search_name(base: Instance, hop: str) -> str:
+    """It stands in for a bundle's id at the planner."""
+    return f"{base.destination}\n{hop}"
+
+
 def own_cdf(routes: InstalledRoutes, instance: Instance, sent_s: float) -> Floats:
     """B over arrival steps. Between the columns that adverts carry it errs low."""
     grid = routes.layout.grid
@@ -91,7 +96,7 @@ class PreparedSchemes:
             for hop, steps in steps_by_hop.items():
                 if steps:
                     search_ahead = self._search_ahead(base, hop, frozenset(steps), now)
-                    self._planner.prepare(f"{base.destination}\n{hop}", search_ahead, tuple(steps))
+                    self._planner.prepare(_search_name(base, hop), search_ahead, tuple(steps))
             return True
         return False
 
@@ -114,7 +119,7 @@ class PreparedSchemes:
             scheme = yield instance
             if scheme is None:
                 self._retry_at[base] = now + _RETRY_S
-                known = self._planner.plans.get(f"{base.destination}\n{hop}")
+                known = self._planner.plans.get(_search_name(base, hop))
                 return known or Plan((), np.zeros(0), met=False)
             if scheme.arrivals.sum() <= TOLERANCE:
                 break

@@ -86,18 +86,8 @@ class Probe:
         self._awaited = {source}
         self._answers: dict[str, dict[str, float]] = {}
         self._delivering: list[tuple[int, str]] = []
-        self._outbox: list[Outgoing] = [
-            (
-                source,
-                Flow(
-                    source,
-                    template.probe,
-                    0,
-                    PackedArrivals(tuple(send_steps), (1 / len(send_steps),) * len(send_steps)),
-                ),
-            ),
-            self._call(1, source),
-        ]
+        sent = PackedArrivals(tuple(send_steps), (1 / len(send_steps),) * len(send_steps))
+        self._outbox: list[Outgoing] = [(source, Flow(source, template.probe, 0, sent)), self._call(1, source)]
 
     def _call(self, wave: int, node: str) -> Outgoing:
         return node, structs.replace(self._template, wave=wave, inflows=tuple(self._inflows[wave, node]))

@@ -77,6 +77,15 @@ class Router:
         """Bundles are sent on these first steps of the grid, before it moves on."""
         return self._settings.period_steps or self.grid.steps
 
+    @property
+    def instances(self) -> list[Instance]:
+        """All that `routes` may have an answer for. After a restart, saved routes come before any generation."""
+        return list({**self.generations, **self.converged, **self.interim})
+
+    def counts_alike(self, grid: Grid) -> bool:
+        """Whether `grid` is ours, though perhaps of another period."""
+        return (grid.origin_s, grid.step_s, grid.steps) == (self.grid.origin_s, self.grid.step_s, self.grid.steps)
+
     def routes(self, instance: Instance) -> InstalledRoutes | None:
         """The last converged routes or, before there are any, the current ones."""
         routes = self.converged.get(instance) or self.interim.get(instance)
@@ -147,9 +156,7 @@ class Router:
         return routes.layout.grid.end_s if since_s == math.inf else since_s
 
     def rebind(self) -> None:
-        """Look up waiting bundles' next hops as if they had just come, because the clock has jumped or the grid
-        begun.
-        """
+        """The clock has jumped or the grid begun, so waiting bundles get next hops as if they had just come."""
         for kept in (self.converged, self.interim):
             kept |= {instance: replace(routes, since_s=self.time_s) for instance, routes in kept.items()}
         for generation in self.generations.values():
@@ -158,9 +165,9 @@ class Router:
 
     def local_plan(self, grid: Grid) -> LocalPlan:
         if grid not in self._local_plans:
-            self._local_plans = dict(list(self._local_plans.items())[-1:]) | {
-                grid: LocalPlan(self.name, self._links, grid)
-            }
+            # The one before is kept, since the routes in use may still be those of the last period.
+            self._local_plans = dict(list(self._local_plans.items())[-1:])
+            self._local_plans[grid] = LocalPlan(self.name, self._links, grid)
         return self._local_plans[grid]
 
     def planned_window(self, contact: OpenLink) -> tuple[Window, float | None] | None:
@@ -260,7 +267,8 @@ class Router:
             if advert.state == "stale":
                 self._changed[instance] = released
             return None
-        if advert.state == "released":
+        # A destination alone ends what it serves. It outbids a later number, which its neighbours would not go below.
+        if advert.state == "released" and not (instance.destination == self.name and instance in self.generations):
             self.release(instance)
             return None
         if self.name in instance.excluded:
@@ -299,16 +307,16 @@ class Router:
             return []
         overdue = self.neighbours.overdue(now)
         base = self.neighbours.sequence
-        adverts = self.advance(now)
+        adverts = self._advance(now)
         outgoing: list[Outgoing] = []
         if self.neighbours.sequence > base or len(self.neighbours.owed_acks) > 2:
             outgoing.append((None, self.neighbours.status(base, adverts, None)))
-        outgoing += [(neighbour.name, self.catch_up(neighbour)) for neighbour in overdue]
+        outgoing += [(neighbour.name, self._catch_up(neighbour)) for neighbour in overdue]
         for name in sorted(self.neighbours.owed_acks):
             outgoing.append((name, self.neighbours.status(self.neighbours.sequence, (), name)))
         return outgoing
 
-    def advance(self, now: float) -> tuple[Advert, ...]:
+    def _advance(self, now: float) -> tuple[Advert, ...]:
         """Do the work, and return the adverts of the new sequence number if there is one."""
         if self.neighbours.has_news:
             self._take_bad_news()
@@ -354,7 +362,7 @@ class Router:
         self.neighbours.has_news = False
         self._must_advance = True
 
-    def catch_up(self, neighbour: Neighbour) -> Status:
+    def _catch_up(self, neighbour: Neighbour) -> Status:
         """All that changed since the last sequence number this neighbour acknowledged."""
         adverts = tuple(
             generation.advert(whole=True)

@@ -36,8 +36,9 @@ def on_tickets(settings: NodeSettings, routes: InstalledRoutes, bundle: Bundle, 
     """Under an anypath order. What was measured for this very question goes before the node's own B, corrected."""
     grid, instance = routes.layout.grid, Instance(bundle.destination, request.order)
     step, end_step = max(0, grid.step_holding(bundle.created_s)), max(0, grid.deadline_step(bundle.expires_s) + 1)
-    measured = settings.measured.get(bundle.destination, {}).get(step if settings.repeats or not grid.skipped else -1)
-    if bundle.guarantee and measured:
+    measured = settings.measured.get(bundle.destination, {}).get(step)
+    # It was measured on the first period, and holds for later ones only if the links repeat.
+    if bundle.guarantee and measured and (settings.repeats or not grid.skipped):
         copies, cdf, met = fewest_copies(measured, request.condition, grid, bundle.created_s, bundle.expires_s)
         return Dispatch((), copies, Delay.from_cdf(cdf, grid, bundle.created_s), met, not measured[copies].is_exact)
     copies = settings.copies

@@ -59,8 +59,9 @@ def _allot(path: Path, size: int) -> None:
 
 
 class Disk:
-    """Keeps a store able to delete. Call `prepare` before each transaction, end it with `commit`, and call `tend` every
-    few seconds.
+    """Keeps a store able to delete.
+
+    Call `prepare` before each transaction, end it with `commit`, and call `tend` every few seconds.
     """
 
     def __init__(self, path: Path, db: sqlite3.Connection) -> None:

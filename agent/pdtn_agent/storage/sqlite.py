@@ -70,7 +70,7 @@ class SqliteStore:
 
     is_durable = True
 
-    def __init__(self, path: Path, max_bytes: int | None = None, is_synced: bool = True) -> None:
+    def __init__(self, path: Path, is_synced: bool = True) -> None:
         """Without `is_synced` a change survives a kill, but not a power cut."""
         #: A device sets these. `on_removal` is called within the transaction, before a payload is deleted.
         self.disk: Disk | None = None
@@ -86,14 +86,14 @@ class SqliteStore:
         try:
             self.db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
             try:
-                self._set_up(path, max_bytes)
+                self._set_up(path)
             except BaseException:
                 self.db.close()
                 raise
         except sqlite3.Error as error:
             raise InputError(f"cannot open the store {path}: {error}") from error
 
-    def _set_up(self, path: Path, max_bytes: int | None) -> None:
+    def _set_up(self, path: Path) -> None:
         (version,) = self.db.execute("PRAGMA user_version").fetchone()
         if version > SCHEMA_VERSION:
             raise InputError(f"{path} has store format {version}, which needs a newer pdtn")
@@ -105,9 +105,6 @@ class SqliteStore:
         self.db.executescript("PRAGMA secure_delete = FAST; PRAGMA temp_store = MEMORY;")
         if version == 0:
             self.db.executescript(f"BEGIN; {NODE_TABLES} COMMIT;")
-        if max_bytes:
-            (page_bytes,) = self.db.execute("PRAGMA page_size").fetchone()
-            self.db.execute(f"PRAGMA max_page_count = {max_bytes // page_bytes:d}")
 
     def close(self, leaves_ballast: bool = True) -> None:
         self.db.close()

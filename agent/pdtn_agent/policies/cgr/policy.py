@@ -13,8 +13,8 @@ from pdtn_agent.policies.cgr.volumes import Volumes
 from pdtn_agent.policies.rebooking import can_afford_rebooking
 from pdtn_agent.protocol.bundles import Bundle, Copy, slot_of
 from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.slices import TICK_S
 
-_TICK_S = 1e-6
 _MAX_REMEMBERED_BUNDLES = 10_000
 
 #: All that a search depends on: destination, size, priority, the excluded nodes, and the peers that refuse.
@@ -150,7 +150,7 @@ class Cgr(Policy):
 
     def _review_by(self, time_s: float, now_s: float) -> None:
         if time_s < self._review_s or self._review_s <= now_s:
-            self._review_s = instant(max(time_s, now_s + _TICK_S))
+            self._review_s = instant(max(time_s, now_s + TICK_S))
 
     def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover | None:
         route = self._routes.get(slot_of(copy))

@@ -17,7 +17,7 @@ from pdtn_agent.policies.scheduled.booking import Booking, Crossings, Precedent,
 from pdtn_agent.policies.scheduled.greeting import greeted_curve, greeted_numbers
 from pdtn_agent.policies.scheduled.source import deadlines_of
 from pdtn_agent.policies.scheduled.timetable import Timetable
-from pdtn_agent.protocol.bundles import Bundle, Copy, Greeting, slot_of, urgency
+from pdtn_agent.protocol.bundles import Bundle, Copy, Greeting, Urgency, slot_of, urgency
 from pdtn_agent.protocol.records import Stalled
 from pdtn_agent.routing.installed import InstalledRoutes
 from pdtn_agent.routing.router import Router
@@ -70,7 +70,8 @@ def _instance(destination: str) -> Instance:
     return Instance(destination, SCHEDULED.name)
 
 
-def _rank(copy: Copy) -> tuple[bool, tuple[int, float, str, int]]:
+def _rank(copy: Copy) -> tuple[bool, Urgency]:
+    """The order of booking, with spare copies last."""
     return copy.number > 0, urgency(copy)
 
 
@@ -98,7 +99,7 @@ class Scheduled(Routed):
         # Since the whole queue was last booked.
         self._arrivals = 0
         self._indexes: dict[str, ClassIndex] = {}
-        self._last_booked: tuple[bool, tuple[int, float, str, int]] | None = None
+        self._last_booked: tuple[bool, Urgency] | None = None
         self._review_s = math.inf
         self._dealt: dict[str, int] = {}
         # Sources start dealing at different places, or their first bundles would all take one round.
@@ -153,7 +154,8 @@ class Scheduled(Routed):
                 # Less urgent bundles have the room that this one wants.
                 if can_afford_rebooking(len(self._held), self._arrivals):
                     return True
-                if _rank(copy)[1][0] < self._last_booked[1][0] and not copy.number:
+                _, (negated_priority, *_) = self._last_booked
+                if copy.bundle.priority > -negated_priority and not copy.number:
                     booking = self._overbook(copy, held, moment, now_s)
             if booking.crowded:
                 self._report(copy, held, booking, moment.timetable, now_s)
@@ -190,8 +192,8 @@ class Scheduled(Routed):
         bundle, timetable, peers, booking = copy.bundle, moment.timetable, moment.peers, _NO_BOOKING
         if bundle.destination not in moment.routes:
             routes = self._routes(bundle.destination)
-            usable = routes and routes.schedule
-            moment.routes[bundle.destination] = (usable, routes.layout.grid.start_s) if routes and usable else None
+            found = (routes.schedule, routes.layout.grid.start_s) if routes and routes.schedule else None
+            moment.routes[bundle.destination] = found
         if found := moment.routes[bundle.destination]:
             schedule, since_s = found
             if held.classes is not schedule.classes or held.origin_s != since_s:
@@ -201,7 +203,8 @@ class Scheduled(Routed):
         held.peer = contact.peer if contact and contact.start_s <= timetable.now_s else None
         if not booking.has_route and bundle.destination in peers and not booking.crowded:
             # No curve says so, because routes have not come yet, have run out, or do not lead to a foreign node.
-            held.peer = bundle.destination if _fits(bundle, peers[bundle.destination], timetable) else None
+            is_booked = _book_directly(bundle, peers[bundle.destination], timetable)
+            held.peer = bundle.destination if is_booked else None
         if bundle.guarantee:
             self._note_next_hop(copy, contact.peer if contact else held.peer)
         return booking
@@ -303,7 +306,7 @@ class Scheduled(Routed):
     def greeting(self, peer: Peer, now_s: float) -> Greeting:
         """What a bundle that left the peer now would be worth here."""
         greeting = {}
-        for instance in {**self.router.generations, **self.router.converged}:
+        for instance in self.router.instances:
             routes = self.router.routes(instance)
             if routes and routes.schedule:
                 origin_s = routes.layout.grid.start_s
@@ -311,7 +314,8 @@ class Scheduled(Routed):
         return greeting
 
 
-def _fits(bundle: Bundle, peer: Peer, timetable: Timetable) -> bool:
+def _book_directly(bundle: Bundle, peer: Peer, timetable: Timetable) -> bool:
+    """Take time on the open contact with the destination. False if that cannot deliver the bundle."""
     sending_s = bundle.size / peer.bytes_per_s if peer.bytes_per_s else 0.0
     departure_s = timetable.departure_s(peer.name, timetable.now_s, sending_s)
     leaves_s = instant(departure_s + sending_s + timetable.origin_s)

@@ -51,13 +51,11 @@ def deadlines_of(bundle: Bundle) -> list[tuple[float, float]]:
     return sorted(chances.items())
 
 
-def class_by(
-    classes: Sequence[RouteClass], origin_s: float, bundle: Bundle, deadline_s: float, round_number: int = 0
-) -> int:
-    """The place of the bundle's class for one of its deadlines."""
+def class_by(classes: Sequence[RouteClass], origin_s: float, bundle: Bundle, deadline_s: float) -> int:
+    """The place of the bundle's class in round 0, for one of its deadlines."""
     created_s = max(0.0, instant(bundle.created_s - origin_s))
     deadline_s = min(instant(deadline_s - origin_s), classes[0].deadline_s)
-    return class_of(classes, bundle.size, created_s, deadline_s, round_number)
+    return class_of(classes, bundle.size, created_s, deadline_s, 0)
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ class SourceView:
     def _copies_for(self, deadline_s: float, wanted: float) -> int:
         place = self._class_by(deadline_s)
         by_hop = self._chances_by_hop(place)
-        chances = [self._chance_with(place, by_hop, copies) for copies in range(1, max(1, len(by_hop)) + 1)]
+        chances = [self._chance_with(place, copies, by_hop) for copies in range(1, max(1, len(by_hop)) + 1)]
         for copies, chance in enumerate(chances, start=1):
             if chance >= wanted - TOLERANCE:
                 return copies
@@ -111,17 +109,18 @@ class SourceView:
                     chances[each.peer] = each.chance * there + miss * delivered, each.chance + miss * reached
         return sorted(chances.values(), reverse=True)
 
-    def _chance_with(self, place: int, by_hop: list[tuple[float, float]], copies: int) -> float:
+    def _chance_with(self, place: int, copies: int, by_hop: list[tuple[float, float]] | None = None) -> float:
         """Takes the copies' first hops to be independent of each other."""
         single = self.schedule.curves[place].piece_at(self._sent_s)[0][2]
         if copies == 1:
             return single
+        by_hop = by_hop or self._chances_by_hop(place)
         return max(single, 1 - math.prod(1 - delivered for delivered, _ in by_hop[:copies]))
 
     def chance(self, copies: int) -> float:
         """Of delivery within the bundle's lifetime, as its class rounds that."""
         place = self._class_by(deadlines_of(self.bundle)[-1][0])
-        return min(1.0, self._chance_with(place, self._chances_by_hop(place) if copies > 1 else [], copies))
+        return min(1.0, self._chance_with(place, copies))
 
     def delay(self, copies: int) -> Delay:
         """From the classes with earlier deadlines. A curve gives both the chance and the mean time of arriving by one.
@@ -147,7 +146,6 @@ class SourceView:
                 chance, weighted_s = by_then, sum_s
                 if instant(arrival_s + self.plan.grid.start_s) <= expires_s:
                     seconds.append(round(arrival_s + self.plan.grid.start_s - self.bundle.created_s, 3))
-                    with_copies = self._chance_with(place, self._chances_by_hop(place) if copies > 1 else [], copies)
-                    cdf.append(min(1.0, max([with_copies, *cdf[-1:]])))
+                    cdf.append(min(1.0, max([self._chance_with(place, copies), *cdf[-1:]])))
             since_s = deadline_s
         return Delay(np.array(seconds, dtype=np.float64), np.diff(np.array(cdf, dtype=np.float64), prepend=0))
