@@ -31,9 +31,8 @@ from pdtn_agent.snapshot import GenerationSnapshot, NeighbourSnapshot, NodeSnaps
 from pdtn_agent.storage.base import BundleStore, Gate, Removal
 from pdtn_agent.storage.memory import MemoryStore
 from pdtn_agent.storage.saved_routes import SavedRoutes
-from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.grid import TICK_S, instant
 from pdtn_core.contacts.links import Link
-from pdtn_core.contacts.slices import TICK_S
 from pdtn_core.delivery.caution import is_promised
 from pdtn_core.delivery.correction import Correction
 from pdtn_core.delivery.guarantee import Condition, parse_guarantee

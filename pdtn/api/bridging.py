@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pdtn.api.arguments import File, Time
 from pdtn_agent.device.bridge.outbound import Route
 from pdtn_agent.device.bridge.running import Bridge
-from pdtn_agent.device.config import config_path, load_config
+from pdtn_agent.device.config import MAX_LIFETIME_S, config_path, load_config
 from pdtn_agent.device.directory import BRIDGE
 from pdtn_agent.device.translation import MAX_PRIORITY
 from pdtn_core.errors import InputError
@@ -40,7 +40,7 @@ def bridge(
         raise InputError("the broker is a URL, such as mqtt://127.0.0.1:1883 or mqtts://user@host")
     path, gather_s = config_path(config), parse_duration(str(gather))
     lifetime_s = float(load_config(path).lifetime) if lifetime is None else parse_duration(str(lifetime))
-    if gather_s < 0 or not 1 <= lifetime_s <= 1e12:
+    if gather_s < 0 or not 1 <= lifetime_s <= MAX_LIFETIME_S:
         raise InputError("the time to gather cannot be negative, and a lifetime is from 1 to 1e12 seconds")
     if abs(priority) > MAX_PRIORITY:
         raise InputError(f"a priority is from {-MAX_PRIORITY:,} to {MAX_PRIORITY:,}")

@@ -56,8 +56,7 @@ def test_the_one_thing_that_was_changed_is_the_main_cause(case, policy):
     result, load = load_of(make(policy))
     lost = result.created - result.delivered
     assert sum(causes(load).values()) == lost >= 5
-    # `scheduled` sends bundles back from a full link, and so may fill the one before it too.
-    assert causes(load).get(cause, 0) >= (2 / 3 if policy == "scheduled" else 0.9) * lost, causes(load)
+    assert causes(load).get(cause, 0) >= 0.9 * lost, causes(load)
 
 
 def test_a_path_that_the_policy_does_not_take_is_its_own_cause():

@@ -52,3 +52,11 @@ def test_a_wrong_bundle_or_trial_is_named():
     pdtn.run("paper", launcher="sim", trials=2, out="out")
     assert "no bundle 'b00'; did you mean 'b0'?" in pdtn_command("explain", "out", "b00", status=2).stderr
     assert "no trial 2" in pdtn_command("explain", "out", "b0", "--trial", 2, status=2).stderr
+
+
+def test_a_bundle_that_expired_in_a_queue_is_not_said_to_have_had_no_contact():
+    links = [{"between": ["s", "d"], "profile": 1, "rate": "100B/s"}]
+    traffic = [{"from": "s", "to": "d", "size": 1000, "count": 2, "lifetime": 15}]
+    scenario = {"duration": 100, "links": links, "traffic": traffic, "routing": {"policy": "scheduled"}}
+    late = next(row for row in pdtn.run(scenario, launcher="sim", out="out").bundles if row.fate == "expired")
+    assert pdtn.explain("out", late.id).why.endswith("A contact with d came, but could not carry it in time.")

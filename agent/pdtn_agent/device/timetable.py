@@ -45,7 +45,7 @@ def return_times(timetable: Timetable, source: str, grid: Grid, sent_s: Floats) 
     if source not in timetable.returns:
         return None
     waits = _unpacked(timetable.returns[source])
-    steps = np.array([max(0, grid.step_holding(each)) for each in sent_s.tolist()], dtype=np.int64)
+    steps = np.array([grid.send_step(each) for each in sent_s.tolist()], dtype=np.int64)
     is_known = (steps < len(waits)) | timetable.repeats
     if not is_known.any():
         return None

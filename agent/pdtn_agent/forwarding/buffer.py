@@ -8,10 +8,8 @@ from collections.abc import Container, Iterable
 from pdtn_agent.forwarding.dropping import DropOrder
 from pdtn_agent.protocol.bundles import Copy, slot_of
 from pdtn_agent.settings import NodeSettings
-from pdtn_agent.storage.base import BundleStore, Change, transfer_of, whole_of
+from pdtn_agent.storage.base import ROWS_AT_ONCE, BundleStore, Change, transfer_of, whole_of
 
-# A transaction needs room on the disk for all that it changes, even if it only deletes.
-_REMOVALS_AT_ONCE = 128
 # The times of expiry of copies that have gone are cleared out once they are so many, and more than the others.
 _MAX_STALE_EXPIRIES = 1000
 
@@ -75,11 +73,11 @@ class Buffer:
         """
         self._remember(change)
         slots = change.remove
-        if len(slots) > _REMOVALS_AT_ONCE:
-            change = Change(change.put, slots[:_REMOVALS_AT_ONCE], change.transfers, why=change.why)
+        if len(slots) > ROWS_AT_ONCE:
+            change = Change(change.put, slots[:ROWS_AT_ONCE], change.transfers, why=change.why)
         self._unwritten.append(change)
-        for first in range(_REMOVALS_AT_ONCE, len(slots), _REMOVALS_AT_ONCE):
-            self._unwritten.append(Change(remove=slots[first : first + _REMOVALS_AT_ONCE], why=change.why))
+        for first in range(ROWS_AT_ONCE, len(slots), ROWS_AT_ONCE):
+            self._unwritten.append(Change(remove=slots[first : first + ROWS_AT_ONCE], why=change.why))
         self.catch_up()
 
     def catch_up(self) -> None:

@@ -18,8 +18,7 @@ from pdtn_agent.protocol.bundles import OpenLink
 from pdtn_agent.protocol.forwarding import ContactMessage, Data, Hello, Offer, Receipt, Reply, Verdict
 from pdtn_agent.settings import NodeSettings
 from pdtn_agent.storage.base import BundleStore, Gate
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, instant
 
 _NOTHING: frozenset[str] = frozenset()
 _ANSWERS = (Verdict, Receipt)

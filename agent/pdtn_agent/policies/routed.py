@@ -7,7 +7,7 @@ from pdtn_agent.policies.base import Handover, Peer, Policy, SteadyPolicy
 from pdtn_agent.protocol.bundles import Copy
 from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import NodeSettings
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S
 from pdtn_core.routing.binding import Binding, bindings
 from pdtn_core.routing.instance import Instance
 from pdtn_core.routing.order_spec import PAPER, RANKED, Order

@@ -55,7 +55,7 @@ class Planner:
 
     def plan(self, bundle_id: str, request: Request, needed_until_s: float) -> None:
         grid = self._router.grid
-        send_steps, last_step = (max(0, grid.step_holding(request.sent_s)),), grid.deadline_step(request.expires_s)
+        send_steps, last_step = (grid.send_step(request.sent_s),), grid.deadline_step(request.expires_s)
         steps = search(request, grid)
         self._unsent[bundle_id] = request, needed_until_s
         self._jobs.append(_Job(bundle_id, send_steps, max(0, last_step), needed_until_s, steps, next(steps)))

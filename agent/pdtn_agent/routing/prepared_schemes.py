@@ -43,7 +43,7 @@ def _search_name(base: Instance, hop: str) -> str:
 def own_cdf(routes: InstalledRoutes, instance: Instance, sent_s: float) -> Floats:
     """B over arrival steps. Between the columns that adverts carry it errs low."""
     grid = routes.layout.grid
-    step = max(0, grid.step_holding(sent_s))
+    step = grid.send_step(sent_s)
     if routes.advert is None or step >= grid.steps:
         return np.zeros(grid.steps)
     cdf = cdf_from(routes.advert, instance, routes.layout, step)
@@ -139,7 +139,7 @@ class PreparedSchemes:
         A further scheme's B was worked out for the risks as they stand if the earlier ones have failed. So ⊕ on
         these B gives about the right figure, without the states that a probe would bring.
         """
-        step, last_step = max(0, grid.step_holding(request.sent_s)), grid.deadline_step(request.expires_s)
+        step, last_step = grid.send_step(request.sent_s), grid.deadline_step(request.expires_s)
         scheme_sets = self.by_destination.get(request.destination, {}).values()
         rungs = next((each.rungs for each in scheme_sets if step in each.send_steps), [])
         base = Instance(request.destination, request.order)

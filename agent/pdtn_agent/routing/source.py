@@ -35,7 +35,7 @@ def on_schemes(plan: Plan, routes: InstalledRoutes, bundle: Bundle, is_approxima
 def on_tickets(settings: NodeSettings, routes: InstalledRoutes, bundle: Bundle, request: Request) -> Dispatch:
     """Under an anypath order. What was measured for this very question goes before the node's own B, corrected."""
     grid, instance = routes.layout.grid, Instance(bundle.destination, request.order)
-    step, end_step = max(0, grid.step_holding(bundle.created_s)), max(0, grid.deadline_step(bundle.expires_s) + 1)
+    step, end_step = grid.send_step(bundle.created_s), max(0, grid.deadline_step(bundle.expires_s) + 1)
     measured = settings.measured.get(bundle.destination, {}).get(step)
     # It was measured on the first period, and holds for later ones only if the links repeat.
     if bundle.guarantee and measured and (settings.repeats or not grid.skipped):

@@ -16,6 +16,8 @@ Transfer = tuple[str, int, int]
 Removal = Literal["forwarded", "expired", "dropped", "damaged"]
 #: About what a copy takes on a disk besides its payload: its blocks, its rows and their indexes.
 COPY_OVERHEAD_BYTES = 600
+#: A transaction needs room on the disk for all that it changes, even if it only deletes.
+ROWS_AT_ONCE = 128
 
 
 class StoreFullError(OSError):

@@ -17,15 +17,13 @@ from msgspec import structs
 from pdtn_agent.protocol.bundles import Copy, slot_of
 from pdtn_agent.routing.installed import InstalledRoutes
 from pdtn_agent.routing.prepared_schemes import SchemesByDestination
-from pdtn_agent.storage.base import Change, Removal, StoreFullError, Transfer, transfer_of
+from pdtn_agent.storage.base import ROWS_AT_ONCE, Change, Removal, StoreFullError, Transfer, transfer_of
 from pdtn_agent.storage.disk import Disk
 from pdtn_agent.storage.schema import LAYOUT, NODE_TABLES, SCHEMA_VERSION, SCHEMES_FACT
 from pdtn_core.errors import InputError
 from pdtn_core.routing.instance import Instance
 
 Row = TypeVar("Row")
-# A transaction needs room on the disk for all that it changes, even if it only deletes.
-ROWS_AT_ONCE = 128
 # Enough to know the last few batches if their acknowledgements were lost. A tiny disk takes smaller batches.
 _MIN_REMEMBERED, _REMEMBERED_BYTES = 1024, 120
 #: A program that sends or acknowledges in quick succession has its writes synced together, this often.

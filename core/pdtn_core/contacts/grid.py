@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
-# Times are kept to the microsecond, so that sums of fractions name the same instant everywhere.
-_SLACK_S = 5e-7
+#: The shortest time that is told apart. Times are kept to it, so that sums of fractions name the same instant
+#: everywhere. A contact of no length lasts this long.
+TICK_S = 1e-6
+#: Added to a time that has not been rounded, so that it finds whatever starts at that instant.
+SLACK_S = TICK_S / 2
 
 
 def instant(time_s: float) -> float:
@@ -50,13 +53,17 @@ class Grid:
         return instant(self.origin_s + (self.skipped + step) * self.step_s)
 
     def step_holding(self, time_s: float) -> int:
-        return math.floor((time_s - self.origin_s + _SLACK_S) / self.step_s) - self.skipped
+        return math.floor((time_s - self.origin_s + SLACK_S) / self.step_s) - self.skipped
+
+    def send_step(self, time_s: float) -> int:
+        """A bundle that is sent before the grid begins counts as sent on its first step."""
+        return max(0, self.step_holding(time_s))
 
     def first_step_from(self, time_s: float) -> int:
-        return math.ceil((time_s - self.origin_s - _SLACK_S) / self.step_s) - self.skipped
+        return math.ceil((time_s - self.origin_s - SLACK_S) / self.step_s) - self.skipped
 
     def steps_covering(self, duration_s: float) -> int:
-        return math.ceil((duration_s - _SLACK_S) / self.step_s) if duration_s > 0 else 0
+        return math.ceil((duration_s - SLACK_S) / self.step_s) if duration_s > 0 else 0
 
     def deadline_step(self, time_s: float | None) -> int:
         """The last step whose predicted arrival counts as being by `time_s`."""

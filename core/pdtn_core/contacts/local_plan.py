@@ -14,11 +14,11 @@ import numpy as np
 
 from pdtn_core.arrays import Floats, Ints
 from pdtn_core.contacts.first_contact import Departures, FirstContact, StepChances, joined
-from pdtn_core.contacts.grid import Grid
+from pdtn_core.contacts.grid import SLACK_S, Grid
 from pdtn_core.contacts.links import Link, join_certain
 from pdtn_core.contacts.local_risks import LocalRisks, Odds
 from pdtn_core.contacts.risks import given
-from pdtn_core.contacts.slices import TICK_S, Slice, certain_windows_of, slices_of
+from pdtn_core.contacts.slices import Slice, certain_windows_of, slices_of
 
 _MAX_VARIANTS = 16
 #: The fields of `LocalPlan.edge_table`.
@@ -193,7 +193,7 @@ class LocalPlan:
 
     def slices_at(self, time_s: float) -> list[Slice]:
         """Those that hold `time_s`, which counts from the start of the grid."""
-        time_s += TICK_S / 2
+        time_s += SLACK_S
         begun = bisect_right(self.slice_starts, time_s)
         return [each for each in self._slices_open[begun - 1] if each.end_s > time_s] if begun else []
 

@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdtn_core.contacts.grid import Grid, instant
+from pdtn_core.contacts.grid import TICK_S, Grid, instant
 from pdtn_core.contacts.links import Link, Window, given_unmet, join_certain
 
-#: The shortest time that is told apart. A contact of no length lasts this long.
-TICK_S = 1e-6
 # A certain window with a rate is cut into slices, so that its busy hours can be told from its quiet ones.
 _SLICES_PER_HORIZON, _MIN_SLICE_S = 64, 600.0
 

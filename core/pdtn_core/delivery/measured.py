@@ -38,7 +38,7 @@ def fewest_copies(
     by_copies: ByCopies, condition: Condition, grid: Grid, sent_s: float, expires_s: float | None
 ) -> tuple[int, Floats, bool]:
     """Those that meet `condition` or, failing that, come about as close as any; their CDF; and whether they meet it."""
-    steps = max(0, grid.step_holding(sent_s)), grid.deadline_step(expires_s)
+    steps = grid.send_step(sent_s), grid.deadline_step(expires_s)
     cdfs = {copies: by_copies[copies].cdf(*steps) for copies in sorted(by_copies)}
     for copies, cdf in cdfs.items():
         if condition(Delay.from_cdf(by_copies[copies].cdf(*steps, is_cautious=True), grid, sent_s)):

@@ -162,7 +162,7 @@ def _without(instance: Instance, scheme: Scheme, threshold: float, odds: Odds) -
 
 
 def _plan_of(request: Request, grid: Grid, schemes: list[tuple[Instance, Scheme]]) -> Plan:
-    send_step = max(0, grid.step_holding(request.sent_s))
+    send_step = grid.send_step(request.sent_s)
     cdf, cautious, is_sampled = joint([scheme for _, scheme in schemes], grid.steps, request.correction, send_step)
     met = holds_cautiously(request.condition, Delay.from_cdf(cautious, grid, request.sent_s), request.caution)
     return Plan(tuple(schemes), cdf, met, is_sampled=is_sampled)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from pdtn_agent.protocol.records import BundlesReceived, Record, Removed, Stalled
-from pdtn_core.contacts.slices import TICK_S, Slice
+from pdtn_core.contacts.grid import TICK_S
+from pdtn_core.contacts.slices import Slice
 from pdtn_emulator.contacts.contact_file import Contact, directions
 from pdtn_emulator.scenario.scenario import Scenario
 

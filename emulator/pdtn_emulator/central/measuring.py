@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pdtn_agent.protocol.bundles import Bundle
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, instant
 from pdtn_core.delivery.guarantee import Condition
 from pdtn_core.delivery.measured import Measured, fewest_copies
 from pdtn_emulator.central.reference import Reference

@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, instant
 from pdtn_emulator.contacts.contact_file import Contact, directions
 
 # The first and the last instants of contacts that do not overlap.

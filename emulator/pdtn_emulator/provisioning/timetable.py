@@ -9,9 +9,8 @@ from msgspec import structs
 
 from pdtn_agent.settings import NodeSettings, Timing
 from pdtn_core.contacts.clock import Clock
-from pdtn_core.contacts.grid import Grid, instant, rounded_down
+from pdtn_core.contacts.grid import TICK_S, Grid, instant, rounded_down
 from pdtn_core.contacts.links import Link, Span
-from pdtn_core.contacts.slices import TICK_S
 from pdtn_core.routing.scheduled.classes import RouteClass
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.values import parse_time

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from pdtn_agent.policies.scheduled.source import deadlines_of
 from pdtn_agent.protocol.bundles import Bundle
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, instant
 from pdtn_core.routing.scheduled.classes import Demand, RouteClass, classes_for
 
 # A class's deadline may be later than a bundle's own by this share of the time that the bundle has.

@@ -18,7 +18,7 @@ from pdtn_agent.device.app.client import AgentGoneError, Client
 from pdtn_agent.device.app.ipc import Sent
 from pdtn_agent.device.directory import INBOX, Service, service_in
 from pdtn_core.errors import InputError, RunError
-from pdtn_core.units import parse_duration
+from pdtn_core.units import optional_duration
 
 Result = TypeVar("Result")
 Time = float | str
@@ -183,7 +183,7 @@ class Endpoint:
 
     def messages(self, timeout: Time | None = None) -> "Messages":
         """The most urgent first, and then as they came. It ends when none has come for `timeout`."""
-        timeout_s = None if timeout is None else parse_duration(str(timeout))
+        timeout_s = optional_duration(timeout)
         if (timeout_s or 0) < 0:
             raise InputError("a timeout cannot be negative")
         return Messages(self, timeout_s)
@@ -227,7 +227,7 @@ def post_of(
         raise InputError(f"a priority is a whole number, and not {priority!r}")
     if service is not None:
         _check_service(service)
-    lifetime_s = None if lifetime is None else parse_duration(str(lifetime))
+    lifetime_s = optional_duration(lifetime)
     return ipc.Post(
         str(to), size, name, lifetime_s, guarantee, bool(receipt), service, sender, priority, bool(reliable)
     )

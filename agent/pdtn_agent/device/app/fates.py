@@ -19,9 +19,9 @@ from pdtn_agent.device.translation import DeletedError, arrived, whole_id
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.bundles import Bundle, Copy, slot_of
 from pdtn_agent.protocol.reports import Announced, HandedOver
-from pdtn_agent.storage.base import Removal, StoreFullError, whole_of
+from pdtn_agent.storage.base import ROWS_AT_ONCE, Removal, StoreFullError, whole_of
 from pdtn_agent.storage.schema import LOST_FACT
-from pdtn_agent.storage.sqlite import ROWS_AT_ONCE, SqliteStore
+from pdtn_agent.storage.sqlite import SqliteStore
 
 _log = logging.getLogger(__name__)
 _REASONS = {"expired": reports.LIFETIME_EXPIRED, "dropped": reports.DEPLETED_STORAGE}

@@ -18,9 +18,9 @@ from pdtn_agent.device.app.sent_log import covered_bytes
 from pdtn_agent.device.directory import Directory, Service
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.translation import handling_of, identity, whole_id
-from pdtn_agent.storage.base import StoreFullError
+from pdtn_agent.storage.base import ROWS_AT_ONCE, StoreFullError
 from pdtn_agent.storage.schema import LOST_FACT, PARTIAL, TAKEN, WHOLE
-from pdtn_agent.storage.sqlite import ROWS_AT_ONCE, SqliteStore, all_but_last
+from pdtn_agent.storage.sqlite import SqliteStore, all_but_last
 
 _log = logging.getLogger(__name__)
 _ROW_BYTES = 200

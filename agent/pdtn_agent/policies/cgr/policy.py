@@ -12,8 +12,7 @@ from pdtn_agent.policies.cgr.search import Route, best_route, follow
 from pdtn_agent.policies.cgr.volumes import Volumes
 from pdtn_agent.policies.rebooking import can_afford_rebooking
 from pdtn_agent.protocol.bundles import Bundle, Copy, slot_of
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, instant
 
 _MAX_REMEMBERED_BUNDLES = 10_000
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pdtn_agent.policies.scheduled.timetable import Timetable
+from pdtn_core.contacts.grid import SLACK_S
 from pdtn_core.contacts.slices import Slice
-from pdtn_core.routing.scheduled.curves import NO_ROUTE, SLACK_S, Curve
+from pdtn_core.routing.scheduled.curves import NO_ROUTE, Curve
 from pdtn_core.routing.scheduled.update import HOP_COST_S, Holds
 
 # A tie goes to the earlier contact, and rounding must not break it.

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from operator import itemgetter
 
 from pdtn_agent.policies.base import Peer
+from pdtn_core.contacts.grid import SLACK_S
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.contacts.slices import Slice
-from pdtn_core.routing.scheduled.curves import SLACK_S
 
 # How many contacts ahead a bundle looks at the real queue. Beyond them, the advertised hold will do.
 _MAX_AHEAD = 12

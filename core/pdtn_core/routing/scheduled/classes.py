@@ -5,15 +5,13 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import SLACK_S, TICK_S, instant
 from pdtn_core.routing.scheduled.curves import NO_ROUTE, Curve
 
 # Sizes within this factor of each other share a class.
 _SIZE_FACTOR = 4
 # Past this many classes for one destination and size, deadlines are gathered more loosely.
 _MAX_DEADLINES = 64
-_HALF_TICK_S = TICK_S / 2
 
 
 class RouteClass(NamedTuple):
@@ -109,8 +107,8 @@ class ClassIndex:
         """The times need not be rounded to the tick."""
         key = (
             bisect_left(self._sizes, size),
-            bisect_right(self._starts_s, (created_s if created_s > 0 else 0) + _HALF_TICK_S),
-            bisect_left(self._deadlines_s, min(deadline_s - _HALF_TICK_S, self.classes[0].deadline_s)),
+            bisect_right(self._starts_s, (created_s if created_s > 0 else 0) + SLACK_S),
+            bisect_left(self._deadlines_s, min(deadline_s - SLACK_S, self.classes[0].deadline_s)),
             round_number,
         )
         if key not in self._known:

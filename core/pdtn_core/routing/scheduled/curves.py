@@ -13,6 +13,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from pdtn_core.contacts.grid import SLACK_S
+
 #: (worth at time 0, slope, chance of delivery). A plain tuple, because the update makes millions of them.
 #: Measured from time 0 and not from the piece's start, a line keeps the same bits wherever its piece is cut.
 Line = tuple[float, float, float]
@@ -23,8 +25,6 @@ NOTHING: Line = (0.0, 0.0, 0.0)
 NO_ROUTE: Piece = (NOTHING, NOTHING)
 #: The numbers of a packed piece: its start, and then its two lines.
 COLUMNS = 7
-#: Half the shortest time that is told apart, so that a sum of two times finds the piece that starts at that instant.
-SLACK_S = 5e-7
 
 
 @dataclass(frozen=True)

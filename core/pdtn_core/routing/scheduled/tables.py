@@ -3,8 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterator
 
-from pdtn_core.contacts.grid import Grid
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, Grid
 from pdtn_core.routing.scheduled.choice import Choice
 from pdtn_core.routing.scheduled.update import ClassRoutes
 from pdtn_core.routing.scheduled.ways import Way

@@ -9,9 +9,10 @@ import math
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
+from pdtn_core.contacts.grid import SLACK_S
 from pdtn_core.routing.scheduled.choice import Choice, Option, mixed
 from pdtn_core.routing.scheduled.classes import RouteClass
-from pdtn_core.routing.scheduled.curves import BOTTOM, NO_ROUTE, NOTHING, SLACK_S, Curve, Line, Piece
+from pdtn_core.routing.scheduled.curves import BOTTOM, NO_ROUTE, NOTHING, Curve, Line, Piece
 from pdtn_core.routing.scheduled.ways import Way, Ways
 
 #: What a hop costs, in seconds of delay. It makes every loop a loss, and of two equal routes picks the shorter.

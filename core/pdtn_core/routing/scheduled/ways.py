@@ -4,8 +4,8 @@ from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S, Slice
+from pdtn_core.contacts.grid import TICK_S, instant
+from pdtn_core.contacts.slices import Slice
 
 #: By (peer, start of the slice): the share of days on which it still has room. Slices that are left out always do.
 FreeShares = Mapping[tuple[str, float], float]

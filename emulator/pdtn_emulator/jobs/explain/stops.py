@@ -8,11 +8,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from pdtn_core.contacts.grid import Grid, overlaps
+from pdtn_core.contacts.grid import TICK_S, Grid, overlaps
 from pdtn_core.contacts.links import Link, links_by_node
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.contacts.risks import exposures, given
-from pdtn_core.contacts.slices import TICK_S
 from pdtn_core.routing.binding import bindings
 from pdtn_emulator.common.wording import length, moment
 from pdtn_emulator.jobs.explain.offers import Offer, OfferFinder

@@ -127,7 +127,16 @@ def _setbacks(last: Sequence[Stop], journey: Journey, detail: Detail) -> str:
         for peers, what in ((missed, "missed"), (full, "full"))
         if peers
     ]
-    return ", and ".join(facts) or f"no contact was left that could have taken it to {journey.bundle.destination}"
+    if facts:
+        return ", and ".join(facts)
+    destination = journey.bundle.destination
+    if _has_met(last, destination):
+        return f"a contact with {destination} came, but could not carry it in time"
+    return f"no contact was left that could have taken it to {destination}"
+
+
+def _has_met(stops: Sequence[Stop], peer: str) -> bool:
+    return any(offer.neighbour == peer and offer.met_at is not None for stop in stops for offer in stop.offers)
 
 
 def _cause(last: Sequence[Stop], journey: Journey, detail: Detail) -> str:
@@ -141,7 +150,7 @@ def _cause(last: Sequence[Stop], journey: Journey, detail: Detail) -> str:
     if is_bound and not stop.entry:
         return f"{stop.node} had no route to {destination} for a bundle that came at {moment(stop.arrived_at)}."
     awaited = stop.entry["next_hops"][0] if is_bound and stop.entry else destination
-    if any(offer.neighbour == awaited and offer.met_at is not None for each in last for offer in each.offers):
+    if _has_met(last, awaited):
         return f"A contact with {awaited} came, but the bundle did not get across."
     if not is_bound:
         better = ", or a node worth handing it to" if detail.order else ""

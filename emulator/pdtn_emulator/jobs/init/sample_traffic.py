@@ -5,8 +5,7 @@ import statistics
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from pdtn_core.contacts.grid import instant
-from pdtn_core.contacts.slices import TICK_S
+from pdtn_core.contacts.grid import TICK_S, instant
 from pdtn_emulator.contacts.contact_file import Contact, directions
 from pdtn_emulator.engine.contact_graph import ContactGraph
 
