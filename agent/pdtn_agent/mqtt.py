@@ -123,6 +123,8 @@ class Connection:
         self.is_up = asyncio.Event()
         self.last_error: str | None = None
         self.rejected = 0
+        #: Whether the broker has ever passed on a packet, even one that was dropped.
+        self.has_received = False
         self._keepalive_s = keepalive_s
         self._on_connect = on_connect
         self._address = address
@@ -169,6 +171,12 @@ class Connection:
         self._queue.extend((topic, packet) for packet in packets)
         self._queued_bytes += sum(map(len, packets))
         self._has_queued.set()
+
+    def ask_for_echo(self, sender: str) -> None:
+        """Give the broker something to pass on, which sets `has_received`."""
+        if self.is_up.is_set():
+            self._echo_sender = self._echo_sender or sender
+            self._send_echo(0, 0)
 
     def _send_echo(self, serial: int, size_bytes: int) -> None:
         name = self._echo_sender
@@ -268,7 +276,7 @@ class Connection:
                 await (asyncio.gather(*calls) if calls[1:] else calls[0])
 
     def _take(self, topic: str, packet: bytes) -> None:
-        ends = self._ends(topic)
+        self.has_received, ends = True, self._ends(topic)
         try:
             if ends is None:
                 raise InvalidMessageError("not a topic of this run")

@@ -88,6 +88,17 @@ def test_a_refused_subscription_ends_the_run(mosquitto, tmp_path, refused, who):
         pdtn.run(LARGE, broker=f"mqtt://127.0.0.1:{port}")
 
 
+@pytest.mark.realtime
+@pytest.mark.parametrize("rule", ["topic readwrite sensors/#", "topic write pdtn/#"])
+def test_access_rules_that_withhold_everything_end_the_run(mosquitto, tmp_path, rule):
+    (tmp_path / "acl").write_text(f"{rule}\n")
+    with (
+        own_broker(mosquitto, tmp_path, "allow_anonymous true", f"acl_file {tmp_path}/acl") as port,
+        pytest.raises(pdtn.RunError, match=r"passes none on.* access rules"),
+    ):
+        pdtn.run(LARGE, broker=f"mqtt://127.0.0.1:{port}")
+
+
 @pytest.mark.parametrize("option", ["max_packet=12", "max_packet=much", "strict=false", "limit=1MB"])
 def test_a_bad_option_is_refused(option):
     with pytest.raises(pdtn.InputError, match="max_packet"):

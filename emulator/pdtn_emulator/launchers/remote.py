@@ -110,6 +110,7 @@ class RemoteFleet(Fleet):
         self._messages, self._max_messages = 0, math.inf
         self._is_done = asyncio.Event()
         self._failure: str | None = None
+        self._unanswered_echoes = 0
         topics = Topics(run)
         filters = [topics.inbox(EMULATOR)]
         if counts_messages:
@@ -220,6 +221,18 @@ class RemoteFleet(Fleet):
             raise RunError(problem)
         if now - connected_at > _BROKER_PATIENCE_S:
             raise self._broker_error("lost")
+        if self._connection.is_up.is_set() and not self._connection.has_received:
+            self._check_passing()
+
+    def _check_passing(self) -> None:
+        """Access rules may withhold messages without a word. Unlike a slow node, they withhold our own as well."""
+        if self._unanswered_echoes * _WATCH_S > _BROKER_PATIENCE_S:
+            raise RunError(
+                f"the broker at {self._broker!r} takes messages but passes none on, not even those that pdtn sends to "
+                "itself; its access rules must let this login read and write pdtn/#"
+            )
+        self._unanswered_echoes += 1
+        self._connection.ask_for_echo(EMULATOR)
 
     def _check_silence(self, now: float, began: float) -> None:
         for node in self._calls:
