@@ -60,6 +60,10 @@ class Guarantee:
     max_mean_s: float | None = None
     max_mean_if_delivered_s: float | None = None
 
+    @property
+    def bounds_mean(self) -> bool:
+        return self.max_mean_s is not None or self.max_mean_if_delivered_s is not None
+
     def __call__(self, delay: Delay) -> bool:
         return all(gap <= TOLERANCE for gap in self._gaps(delay))
 

@@ -110,13 +110,12 @@ def _deadline_instances(request: Request, grid: Grid) -> list[Instance]:
     if guarantee.max_mean_s is not None:
         limits_s.append(math.inf)
     steps = sorted({grid.deadline_step(min(request.sent_s + limit_s, expires_s)) for limit_s in limits_s})
-    bounds_mean = guarantee.max_mean_s is not None or guarantee.max_mean_if_delivered_s is not None
     return [
         Instance(
             request.destination,
             RANKED.name,
             deadline_s=grid.time_of(step),
-            late_routes=bounds_mean or step != steps[-1],
+            late_routes=guarantee.bounds_mean or step != steps[-1],
         )
         for step in steps
     ]

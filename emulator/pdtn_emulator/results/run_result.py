@@ -189,7 +189,7 @@ def guarantee_results(table: BundleTable) -> list[GuaranteeResult]:
 def _terms(guarantee: Guarantee, table: BundleTable, places: Sequence[int]) -> list[Comparison]:
     limits_s = [seconds for seconds, _ in guarantee.chances] or [math.inf]
     terms = [compared(chance_label(limit_s), table, places, limit_s) for limit_s in limits_s]
-    if guarantee.max_mean_s is not None or guarantee.max_mean_if_delivered_s is not None:
+    if guarantee.bounds_mean:
         known = places if table.has_forecasts else []
         weight = float(table.forecast(attrgetter("probability"), known).sum())
         total_s = table.forecast(lambda each: float(each.delay.seconds @ each.delay.probabilities), known).sum()
