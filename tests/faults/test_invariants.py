@@ -53,8 +53,8 @@ def bounces_bundles_without_rest(patch):
 
 
 def never_falls_silent(patch):
-    advance = Router.advance
-    patch.setattr(Router, "advance", lambda self, now: self.ping() or advance(self, now))
+    advance = Router._advance
+    patch.setattr(Router, "_advance", lambda self, now: self.ping() or advance(self, now))
     patch.setattr(sim, "_MAX_FLUSHES_PER_NODE", 500)
 
 
