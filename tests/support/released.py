@@ -1,9 +1,7 @@
 """The first release of pdtn, from the project's own history, to run beside this one."""
 
-import io
 import subprocess
 import sys
-import tarfile
 
 from support.command import ROOT
 from support.needs import require
@@ -15,8 +13,8 @@ class Released:
     def __init__(self, folder):
         archive = subprocess.run(["git", "-C", ROOT, "archive", COMMIT], capture_output=True, check=False)
         require(archive.returncode == 0, f"the checkout lacks the commit {COMMIT}")
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+        # `tarfile` warns without a filter from Python 3.12 on, and Debian's 3.11.2 has no filters.
+        subprocess.run(["tar", "--extract", "--directory", folder], input=archive.stdout, check=True)
         self._path = ":".join(str(folder / each) for each in ("", "core", "agent", "emulator"))
         where = self.python("-c", "import pdtn, pdtn_agent; print(pdtn.__file__, pdtn_agent.__file__)")
         assert subprocess.check_output(where, text=True).count(str(folder)) == 2
