@@ -13,6 +13,7 @@ class Released:
     def __init__(self, folder):
         archive = subprocess.run(["git", "-C", ROOT, "archive", COMMIT], capture_output=True, check=False)
         require(archive.returncode == 0, f"the checkout lacks the commit {COMMIT}")
+        folder.mkdir(exist_ok=True)
         # `tarfile` warns without a filter from Python 3.12 on, and Debian's 3.11.2 has no filters.
         subprocess.run(["tar", "--extract", "--directory", folder], input=archive.stdout, check=True)
         self._path = ":".join(str(folder / each) for each in ("", "core", "agent", "emulator"))
