@@ -44,7 +44,9 @@ class QueueWatch:
         for copy in copies:
             if copy.bundle.destination != self._state.name:
                 slot = slot_of(copy)
-                if slot in self._state.buffer.copies and slot not in self._waiting:
+                held, known = self._state.buffer.copies.get(slot), self._waiting.get(slot)
+                # It may have left and come back since the last `update`.
+                if held and (known is None or known.hops != held.hops):
                     self._senders[slot] = sender
 
     def note_sent(self, receiver: str, items: Iterable[BatchItem]) -> None:

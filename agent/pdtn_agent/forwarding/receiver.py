@@ -61,7 +61,6 @@ class Receiver:
             reply = known(copy, slot)
             if reply is None and gate:
                 reply = gate.refusal(copy, None, accepted_bytes, self._is_express(copy, accepted_bytes))
-                session.was_put_off |= reply in (Reply.LATER, Reply.FULL)
             if reply is None:
                 if slot not in promised and (is_boundless or self._victims(copy, promised_bytes) is not None):
                     size = 0 if is_boundless else self._buffer.room_taken_by(copy)
@@ -71,7 +70,7 @@ class Receiver:
                         accepted_bytes += copy.bundle.size + COPY_OVERHEAD_BYTES
                     continue
                 reply = Reply.LATER if slot in promised else Reply.FULL
-                session.was_put_off = True
+            session.was_put_off |= reply >= Reply.LATER
             replies[sender][at] = reply
         self._state.has_new_room |= not released <= promised.keys()
         for sender, offer in offers.items():
@@ -86,9 +85,15 @@ class Receiver:
         held = buffer.copies.get(slot)
         if held is None:
             return None
-        # Without replication, we can hold the offered bundle only if a receipt was lost and both sides kept it. DONE
-        # makes the sender drop its copy, unless that one has made more hops than ours.
-        return Reply.NO if self._replicates or copy.hops > held.hops else Reply.DONE
+        if self._replicates:
+            return Reply.NO
+        # Without replication, we can hold the offered bundle only if a receipt was lost or is late. DONE makes the
+        # sender drop its copy, unless that one has made more hops than ours.
+        if copy.hops <= held.hops:
+            return Reply.DONE
+        # NO stands for the whole contact, which would strand the only copy once the receipt has come.
+        is_leaving = any(session.awaits_receipt_for(slot) for session in self._state.sessions.values())
+        return Reply.LATER if is_leaving else Reply.NO
 
     def _victims(self, copy: Copy, promised_bytes: int) -> list[str] | None:
         victims = self._buffer.room_for(copy, promised_bytes, self._state.locked)

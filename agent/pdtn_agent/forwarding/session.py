@@ -88,6 +88,10 @@ class PeerSession:
             return False
         return len(self.wanted) < 2 * self.backlog.most_copies
 
+    def awaits_receipt_for(self, slot: str) -> bool:
+        batch = self.batch
+        return batch is not None and batch.phase == "sent" and any(item.slot == slot for item in batch.items)
+
     def start_over(self, undecided: set[str]) -> None:
         self.wanted, self.undecided = {}, undecided
         self.least_size, self.top_priority, self.paused_by = math.inf, -math.inf, None

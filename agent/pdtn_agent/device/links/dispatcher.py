@@ -164,7 +164,8 @@ class Dispatcher:
         for name, batch in arrivals.items():
             copies, stored, moves = zip(*(arrival for arrival, _ in batch), strict=True)
             self.note_stored(max(copy.bundle.priority for copy in copies))
-            heard.insert(0, (name, 0, Data(0, list(copies), list(stored), list(moves))))
+            # After the receipts, since a bundle may come back in the same read as the acknowledgement of its leaving.
+            heard.append((name, 0, Data(0, list(copies), list(stored), list(moves))))
         said, records = self._node.exchange(heard, starts_round)
         for name, messages in said.items():
             for message in messages:
