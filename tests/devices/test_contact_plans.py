@@ -39,6 +39,24 @@ def test_scheduled_forecasts_and_routes_round_a_relay_that_has_stopped(sites):
 
 
 @pytest.mark.slow
+def test_bundles_that_were_handed_back_and_forth_arrive_once_the_destination_is_back(sites):
+    links = [{"between": ["a", other], **ALWAYS} for other in "sxd"]
+    scenario = {"duration": "1d", "links": links, "nodes": loopback(*"saxd"), "routing": {"policy": "scheduled"}}
+    devices = sites.provision(scenario, start=int(time.time()) - 60)
+    start_all(*devices.values())
+    for device in devices.values():
+        device.wait_for_routes()
+    devices["d"].stop()
+    devices["a"].wait_for_contact("d", is_up=False)
+    contents = [b"%02d" % number for number in range(20)]
+    for content in contents:
+        devices["s"].send(content, "d")
+    devices["a"].wait_for(lambda status: status["queue"]["bundles"] == 20, "all to wait at the relay")
+    devices["d"].start()
+    assert sorted(devices["d"].contents(20)) == contents
+
+
+@pytest.mark.slow
 def test_cgr_has_the_whole_plan_on_the_wall_clock(sites):
     links = [{"between": pair, "windows": [{"start": 0, "end": "1h"}]} for pair in (["s", "a"], ["a", "d"])]
     scenario = {"duration": "1d", "links": links, "nodes": loopback(*"sad"), "routing": {"policy": "cgr"}}

@@ -3,10 +3,15 @@
 import random
 
 import pytest
+from msgspec import structs
 
 import pdtn
+from pdtn_agent.node import Node
+from pdtn_agent.protocol.bundles import Bundle, OpenLink
 from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import Timing
+from pdtn_emulator.central.reference import Reference
+from pdtn_emulator.central.simulation import central_routes
 from pdtn_emulator.scenario.loading import load
 from support.command import pdtn_command
 from support.plans import both_ways, earliest, link, plan_of, random_plan, send
@@ -88,6 +93,36 @@ ONWARD = ["a,d,0,1000", "b,d,0,1000"]
 )
 def test_a_contact_is_used_as_it_really_comes(happens, created_s, arrival_s):
     assert arrivals(ROUTES, [send(at=created_s)], happens=[happens, *ONWARD]) == [arrival_s]
+
+
+@pytest.mark.parametrize("source", "gsh")
+@pytest.mark.parametrize("spans", [[], [(0, 900)], [(0, 900, 0.5)]], ids=["always", "certain", "uncertain"])
+@pytest.mark.parametrize(
+    "ground", [["g s", "g h"], ["g s", "s h"], ["g s", "s h", "h g"]], ids=["star", "line", "ring"]
+)
+def test_a_bundle_that_finds_no_other_way_waits_where_the_late_contact_will_come(ground, spans, source):
+    links = [*(each for pair in ground for each in both_ways(pair)), link("g d", *spans)]
+    happens = [*(f"{pair.replace(' ', ',')},0,1000" for pair in ground), "g,d,333,900"]
+    (bundle,) = run(links, [send() | {"from": source}], happens=happens).bundles
+    assert bundle.arrived_at == 333
+    assert bundle.transmissions <= 4 * len(ground) + 1
+
+
+@pytest.mark.parametrize("chance", [1, 0.5])
+def test_a_bundle_does_not_wander_off_while_a_real_link_is_connecting(chance):
+    links = [*both_ways("s h"), link("s d", (100, 200, chance)), link("h d", (800, 900))]
+    scenario = load(plan_of(links, [], routing={"policy": "scheduled"}))
+    settings = next(each for each in scenario.node_settings(Timing(), ["d"]) if each.name == "s")
+    node = Node(structs.replace(settings, rest_s=5))
+    for instance, routes in central_routes(Reference(scenario), destinations=["d"]).items():
+        node.install_routes(instance, routes["s"])
+
+    def offered_to(time_s):
+        node.advance(time_s, [OpenLink("h", 1)])
+        return list(node.exchange([])[0])
+
+    assert node.create(node.copies_of(Bundle("b", "s", "d", 0)), b"")
+    assert [offered_to(time_s) for time_s in (99, 100, 109, 110)] == [[], [], [], ["h"]]
 
 
 @pytest.mark.parametrize(("onward_s", "arrival_s", "hops"), [(7, 7, 2), (90, 10, 2)])

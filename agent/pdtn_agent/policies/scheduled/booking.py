@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from pdtn_agent.policies.scheduled.timetable import Timetable
@@ -178,6 +178,23 @@ def book(request: Request, timetable: Timetable, known: Prospects) -> Booking:
         rival = max([beyond, request.forgone, *[each[1] for each in candidates if each is not first]])
         precedent = Precedent(request, contact, sending_s, request.oversize_s(contact), rival, full)
     return Booking(contact, hold > 0, _crowded(full, hold), precedent)
+
+
+def book_way_back(request: Request, own: Curve, timetable: Timetable) -> Booking:
+    """For a bundle that has tried its neighbours in vain: one in contact whose curve is higher than our `own`.
+
+    The contact that failed lies that way, and may yet come. Since the curve rises with each such hop, they end.
+    """
+    now_s = timetable.now_s + request.offset_s
+
+    def height(curve: Curve) -> float:
+        worth, slope, _ = curve.piece_at(now_s)[0]
+        return worth + slope * now_s
+
+    least, in_contact = height(own) + _TIE_S, {each.peer for each in timetable.open}
+    higher = {peer: curve for peer, curve in request.heard.items() if peer in in_contact and height(curve) > least}
+    booking = book(replace(request, heard=higher, crossings=None), timetable, {})
+    return Booking(booking.contact, booking.has_route, [])
 
 
 def _prospects(request: Request, timetable: Timetable, until_s: float, hold: float) -> list[_Candidate]:

@@ -13,7 +13,7 @@ from msgspec import Struct
 from pdtn_agent.policies.base import Handover, Peer
 from pdtn_agent.policies.rebooking import can_afford_rebooking
 from pdtn_agent.policies.routed import Routed
-from pdtn_agent.policies.scheduled.booking import Booking, Crossings, Precedent, Prospects, Request, book
+from pdtn_agent.policies.scheduled.booking import Booking, Crossings, Precedent, Prospects, Request, book, book_way_back
 from pdtn_agent.policies.scheduled.greeting import greeted_curve, greeted_numbers
 from pdtn_agent.policies.scheduled.source import deadlines_of
 from pdtn_agent.policies.scheduled.timetable import Timetable
@@ -83,7 +83,8 @@ class Scheduled(Routed):
     - No contact is booked for more than it can carry, so a transfer is cut off only if the contact ends early. The
       exception is a long queue that bundles of a higher priority overtake, until it is next booked as a whole.
     - The first copy of every bundle is booked before any spare one, which therefore crowds no other bundle out.
-    - A bundle crosses a link a few times at most until something changes, whatever the curves claim.
+    - A bundle crosses a link a few times at most until something changes, whatever the curves claim. Only the way
+      back from a dead end is always open to it.
     """
 
     order: ClassVar[Order] = SCHEDULED.name
@@ -251,7 +252,11 @@ class Scheduled(Routed):
             if request.retry_s + origin_s < self._review_s:
                 self._review_s = instant(request.retry_s + origin_s)
             if booking.has_route:
-                break
+                return booking
+        if crossings and not booking.crowded:
+            # A stranger's greeting does not fall with time, so each of two strangers could think the other higher.
+            request.heard = schedule.heard[place]
+            return book_way_back(request, schedule.curves[place], timetable)
         return booking
 
     def _find_places(self, copy: Copy, held: _Held, schedule: Schedule, origin_s: float) -> None:

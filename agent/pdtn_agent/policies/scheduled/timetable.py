@@ -36,8 +36,9 @@ class Timetable:
             if peer.busy_until_s - origin_s > now_s
         }
         begun = plan.slices_at(now_s)
+        # These arrive as if they were up already. Otherwise any neighbour that counts on them would seem better.
         self._late = [
-            each._replace(start_s=each.start_s + grace_s)
+            each._replace(start_s=each.start_s + grace_s, delay_s=each.delay_s - (each.start_s + grace_s - now_s))
             for each in begun
             if each.peer not in peers and now_s + SLACK_S < each.start_s + grace_s < each.end_s
         ]
