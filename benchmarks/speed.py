@@ -2,12 +2,10 @@
 
 import argparse
 import functools
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -21,8 +19,8 @@ FIRST_RELEASE = "0c5b634"
 def checked_out(commit: str, folder: Path) -> Path:
     """With its source compiled, as an installed one is."""
     archive = subprocess.run(["git", "-C", ROOT, "archive", commit], check=True, capture_output=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder)
+    folder.mkdir()
+    subprocess.run(["tar", "--extract", "--directory", folder], input=archive, check=True)
     subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
     return folder
 

@@ -186,13 +186,12 @@ def book_way_back(request: Request, own: Curve, timetable: Timetable) -> Booking
     The contact that failed lies that way, and may yet come. Since the curve rises with each such hop, they end.
     """
     now_s = timetable.now_s + request.offset_s
-
-    def height(curve: Curve) -> float:
-        worth, slope, _ = curve.piece_at(now_s)[0]
-        return worth + slope * now_s
-
-    least, in_contact = height(own) + _TIE_S, {each.peer for each in timetable.open}
-    higher = {peer: curve for peer, curve in request.heard.items() if peer in in_contact and height(curve) > least}
+    least, in_contact = own.worths_at(now_s)[0] + _TIE_S, {each.peer for each in timetable.open}
+    higher = {
+        peer: curve for peer, curve in request.heard.items() if peer in in_contact and curve.worths_at(now_s)[0] > least
+    }
+    if not higher:
+        return Booking(None, False, [])
     booking = book(replace(request, heard=higher, crossings=None), timetable, {})
     return Booking(booking.contact, booking.has_route, [])
 

@@ -19,8 +19,7 @@ def greeted_numbers(schedule: Schedule, origin_s: float, arrival_s: float) -> tu
     arrival_s -= origin_s
     for each, curve in zip(schedule.classes, schedule.curves, strict=True):
         if not each.round and each.start_s <= arrival_s <= each.deadline_s:
-            worths = [worth + slope * arrival_s for worth, slope, _ in curve.piece_at(arrival_s)]
-            numbers += each.size, each.start_s + origin_s, each.deadline_s + origin_s, *worths
+            numbers += each.size, each.start_s + origin_s, each.deadline_s + origin_s, *curve.worths_at(arrival_s)
     return tuple(numbers)
 
 

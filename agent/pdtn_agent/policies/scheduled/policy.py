@@ -254,7 +254,8 @@ class Scheduled(Routed):
             if booking.has_route:
                 return booking
         if crossings and not booking.crowded:
-            # A stranger's greeting does not fall with time, so each of two strangers could think the other higher.
+            # Two nodes must never each think the other higher. So all go by the last class, and none by a stranger's
+            # greeting, which does not fall with time.
             request.heard = schedule.heard[place]
             return book_way_back(request, schedule.curves[place], timetable)
         return booking

@@ -41,6 +41,10 @@ class Curve:
         following = bisect_right(self.starts, time_s + SLACK_S)
         return self.pieces[following - 1] if following else NO_ROUTE
 
+    def worths_at(self, time_s: float) -> list[float]:
+        """The worth of a bundle that arrives then, and its fallback."""
+        return [worth + slope * time_s for worth, slope, _ in self.piece_at(time_s)]
+
     def before(self, time_s: float) -> "Curve":
         """The pieces that start before `time_s`."""
         count = bisect_left(self.starts, time_s)
