@@ -24,7 +24,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from pdtn_agent.packet_limit import EchoProbe, PacketLimit
 from pdtn_agent.protocol.topics import Topics
 from pdtn_agent.protocol.validation import InvalidMessageError
-from pdtn_agent.protocol.wire import MAX_PACKET_BYTES, Body, Echo, Packer, Unpacker, echo_packet
+from pdtn_agent.protocol.wire import MAX_PACKET_BYTES, Body, Echo, OtherProtocolError, Packer, Unpacker, echo_packet
 
 _log = logging.getLogger(__name__)
 _CONNECT_TIMEOUT_S = 4
@@ -108,6 +108,8 @@ class Connection:
 
     `on_message` gets (sender, receiver or None, incarnation, message) for each valid message. Others count in
     `rejected`. `on_problem` is told, perhaps often, what the broker refuses although it keeps the connection.
+    `on_other_protocol` gets the sender and the version of each message in another version of the protocol, which is
+    then not logged here.
     """
 
     def __init__(
@@ -119,6 +121,7 @@ class Connection:
         on_connect: Callable[[], None] = lambda: None,
         keepalive_s: int = _KEEPALIVE_S,
         on_problem: Callable[[str], None] = lambda _: None,
+        on_other_protocol: Callable[[str, int], None] | None = None,
     ) -> None:
         self.is_up = asyncio.Event()
         self.last_error: str | None = None
@@ -137,7 +140,7 @@ class Connection:
         self._queue: deque[tuple[str, bytes]] = deque()
         self._queued_bytes = 0
         self._has_queued = asyncio.Event()
-        self._on_problem = on_problem
+        self._on_problem, self._on_other_protocol = on_problem, on_other_protocol
         self._refusal: str | None = None
         self._excess: str | None = None
         self._run = run
@@ -287,7 +290,11 @@ class Connection:
                 elif ends[0] == self._echo_sender:
                     self._probe.hear(body.serial)
         except InvalidMessageError as error:
-            self.reject(f"on {topic[:200]!r}", error)
+            if ends and self._on_other_protocol and isinstance(error, OtherProtocolError):
+                self.rejected += 1
+                self._on_other_protocol(ends[0], error.version)
+            else:
+                self.reject(f"on {topic[:200]!r}", error)
 
     def reject(self, where: str, error: InvalidMessageError) -> None:
         self.rejected += 1

@@ -49,7 +49,7 @@ def spoilt(envelope):
         "malformed": b"\xc1 no msgpack",
         "oversized": bytes(1_100_000),
         "another run": msgpack.packb(envelope | {"run": "other"}),
-        "protocol version 2": msgpack.packb(envelope | {"version": 2}),
+        "protocol version 99": msgpack.packb(envelope | {"version": 99}),
         "NaN": with_last_number(math.nan),
         "not a distribution": with_last_number(1.5),
     }

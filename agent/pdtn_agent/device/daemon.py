@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from msgspec import structs
+
 from pdtn_agent.device import recent, status
 from pdtn_agent.device.app.admission import Admission
 from pdtn_agent.device.app.bundle_queue import BundleQueue
@@ -21,6 +23,7 @@ from pdtn_agent.device.app.server import Parts
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.contact_log import ContactLog
 from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.introductions import Introductions
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.links.adapters import Adapters
 from pdtn_agent.device.links.convergence_layer import LinkSession
@@ -28,7 +31,6 @@ from pdtn_agent.device.links.dispatcher import Dispatcher
 from pdtn_agent.device.links.peer_link import PeerLink
 from pdtn_agent.device.links.routing_transport import RoutingTransport
 from pdtn_agent.device.setup import Setup
-from pdtn_agent.device.versions import Versions
 from pdtn_agent.heap import trim_heap
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.records import BundlesReceived, Delivered, Record, Removed
@@ -94,7 +96,8 @@ class Daemon:
         self._contact_log = ContactLog(Path(config.state) / "contacts.csv", node.name)
         wake = self._has_work.set
         links: dict[str, PeerLink] = {}
-        self._transport = transport = RoutingTransport(node, config, links, wake)
+        self._introductions = introductions = Introductions(setup.timetable.version)
+        self._transport = transport = RoutingTransport(node, config, links, wake, introductions.note_protocol)
         self._dispatcher = dispatcher = Dispatcher(
             node,
             links,
@@ -108,7 +111,6 @@ class Daemon:
             wake=wake,
         )
         outbox.on_stored = self._note_stored
-        self._versions = Versions(setup.timetable.version)
         self._adapters = Adapters(
             setup.credentials,
             config,
@@ -117,7 +119,7 @@ class Daemon:
             on_session=self._on_session,
             on_bundle=dispatcher.on_bundle,
             planned=self._planned_contact,
-            versions=self._versions.text,
+            introductions=introductions,
         )
         # What is cancelled may be in a batch that is being let out.
         queue = BundleQueue(node, store, outbox.sent_log, journal, on_cancel=lambda: self._note_stored(math.inf))
@@ -149,8 +151,6 @@ class Daemon:
             _log.info("%r has stopped, holding %d bundles", node.name, node.snapshot().held_copies)
 
     def _on_session(self, name: str, session: LinkSession | None) -> None:
-        if session:
-            self._versions.hear(name, session.versions)
         self._dispatcher.on_session(name, session)
         self._journal.report(Met(self._clock.now_s(), name, session is not None))
 
@@ -305,11 +305,11 @@ class Daemon:
         return {
             "name": node.name,
             "eid": config.nodes[node.name].eid,
-            "version": self._versions.own,
-            "warnings": self._versions.warnings(),
+            "version": structs.asdict(self._introductions.versions),
+            "warnings": self._introductions.warnings(),
             "clock": status.clock_status(self._clock),
             "broker": status.broker_status(config, self._transport.connection),
-            "neighbours": status.neighbours_status(node, config, self._adapters, self._versions, self._clock),
+            "neighbours": status.neighbours_status(node, config, self._adapters, self._introductions, self._clock),
             **status.routes_status(node, config, now_s),
             "queue": status.queue_status(node),
             "inbox": self._inbox.totals(),

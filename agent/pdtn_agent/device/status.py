@@ -6,8 +6,8 @@ from pdtn_agent.device.app.admission import Admission
 from pdtn_agent.device.app.ipc import Json
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import Config
+from pdtn_agent.device.introductions import Introductions
 from pdtn_agent.device.links.adapters import Adapters
-from pdtn_agent.device.versions import Versions
 from pdtn_agent.mqtt import Connection
 from pdtn_agent.node import Node
 from pdtn_agent.storage.base import COPY_OVERHEAD_BYTES
@@ -28,7 +28,9 @@ def broker_status(config: Config, connection: Connection | None) -> Json | None:
     return {"address": repr(config.broker), "connected": connection.is_up.is_set(), "problem": problem}
 
 
-def neighbours_status(node: Node, config: Config, adapters: Adapters, versions: Versions, clock: Clock) -> Json:
+def neighbours_status(
+    node: Node, config: Config, adapters: Adapters, introductions: Introductions, clock: Clock
+) -> Json:
     linked = {link.peer_of(node.name) for link in node.settings.links}
     lost = {name for name, neighbour in node.snapshot().neighbours.items() if neighbour.is_lost}
     neighbours = {}
@@ -42,7 +44,7 @@ def neighbours_status(node: Node, config: Config, adapters: Adapters, versions: 
                 "tls": session.is_secure if session else None,
                 "lost": name in lost,
                 "problem": None if session else adapters.problems.get(name),
-                "version": versions.of(name),
+                "version": introductions.versions_of(name),
             }
     return neighbours
 

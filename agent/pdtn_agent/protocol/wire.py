@@ -11,7 +11,7 @@ from pdtn_agent.protocol.commands import Call, Failure, MessageBatch, Return, Re
 from pdtn_agent.protocol.routing import Count, RoutingMessage
 from pdtn_agent.protocol.validation import InvalidMessageError, check
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 # Half of what Mosquitto 2.1 lets through by default.
 PART_BYTES = 1_000_000
 MAX_PARTS = 512
@@ -19,6 +19,12 @@ MAX_PARTS = 512
 _PART_FIELDS_BYTES = 128
 _ENVELOPE_BYTES = 4096
 MAX_PACKET_BYTES = PART_BYTES + _ENVELOPE_BYTES
+
+
+class OtherProtocolError(InvalidMessageError):
+    def __init__(self, version: int) -> None:
+        super().__init__(f"protocol version {version}, not {PROTOCOL_VERSION}")
+        self.version = version
 
 
 class Part(Struct, tag="part"):
@@ -178,7 +184,7 @@ class Unpacker:
         except (ValueError, TypeError, OverflowError, RecursionError, msgpack.UnpackException) as error:
             raise _malformed(error) from None
         if envelope is None:
-            raise InvalidMessageError(f"protocol version {str(version)[:20]}, not {PROTOCOL_VERSION}")
+            raise OtherProtocolError(version) if type(version) is int else InvalidMessageError("no protocol version")
         if envelope.run != self._run:
             raise InvalidMessageError(f"from another run, {envelope.run[:40]!r}")
         if envelope.sender != sender:

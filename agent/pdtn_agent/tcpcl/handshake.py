@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,7 +58,7 @@ def _is_certified(node_id: str, tls: ssl.SSLObject) -> bool:
 class Handshake:
     """Only the node IDs in `known` are let in, and only those in `plain` without TLS. All are canonical.
 
-    Those in `foreign` are sent no extension item, because dtn7-rs refuses a session that has any.
+    Those in `foreign` are sent no `introduction`, because dtn7-rs refuses a session that has any extension item.
     """
 
     own: SessInit
@@ -67,6 +67,7 @@ class Handshake:
     known: Container[str]
     plain: frozenset[str]
     foreign: frozenset[str]
+    introduction: Callable[[], bytes]
 
     async def make(self, connection: socket.socket, is_active: bool, expected: str | None = None) -> TcpclSession:
         """Raises OSError, EOFError or MalformedError. The caller sets the time limit."""
@@ -117,7 +118,7 @@ class Handshake:
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, is_active: bool, expected: str | None
     ) -> SessInit:
         if is_active:
-            writer.write(tcpcl.encode(self.own._replace(inflates=expected not in self.foreign)))
+            writer.write(self._init_for(expected))
         peer = await tcpcl.read_message(reader.readexactly)
         if not isinstance(peer, SessInit):
             raise RefusedError("it would not begin a session; its own log may say why")
@@ -132,8 +133,11 @@ class Handshake:
         if not peer.is_understood or peer.segment_mru < _MIN_SEGMENT_BYTES:
             raise RefusedError(f"{claimed} needs an unknown extension, or takes only tiny segments")
         if not is_active:
-            writer.write(tcpcl.encode(self.own._replace(inflates=peer.inflates)))
+            writer.write(self._init_for(peer.node_id))
         return peer
+
+    def _init_for(self, node_id: str | None) -> bytes:
+        return tcpcl.encode(self.own._replace(introduction=b"" if node_id in self.foreign else self.introduction()))
 
 
 async def _streams(

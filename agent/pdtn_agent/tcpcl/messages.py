@@ -14,10 +14,8 @@ REPLY = 0x1
 SEGMENT_MRU = 1 << 20
 _CRITICAL = 0x1
 _TRANSFER_LENGTH = 1
-# A session extension of ours, from the range for private use. It is not critical, and its value names it.
-_INFLATES = 0, 0xD7D7, b"pdtn zlib"
-# Another, whose value is the text of `SessInit.versions`.
-_VERSIONS, _MAX_VERSIONS_BYTES = 0xD7D8, 100
+# A session extension of ours, from the range for private use. It is not critical.
+_INTRODUCTION = 0xD7D9
 _MAX_EXTENSION_BYTES = 1 << 16
 
 Read = Callable[[int], Awaitable[bytes]]
@@ -78,17 +76,14 @@ class MsgReject(NamedTuple):
 
 
 class SessInit(NamedTuple):
-    """The last two are pdtn's own. `inflates` says that the node takes control messages that are compressed, and
-    `versions` has those of its software and its timetable, with a space between.
-    """
+    """The `introduction` is pdtn's own extension item: what one of our agents tells another about itself."""
 
     keepalive_s: int
     segment_mru: int
     transfer_mru: int
     node_id: str
     is_understood: bool = True
-    inflates: bool = False
-    versions: str = ""
+    introduction: bytes = b""
 
 
 Message = XferSegment | XferAck | XferRefuse | Keepalive | SessTerm | MsgReject | SessInit
@@ -121,10 +116,8 @@ def encode(message: Message) -> bytes:
         head = struct.pack("!BBQ", SEGMENT_CODE, message.flags, message.transfer)
         return head + extensions + len(message.data).to_bytes(8) + message.data
     if isinstance(message, SessInit):
-        name = message.node_id.encode()
-        items = struct.pack("!BHH", *_INFLATES[:2], len(_INFLATES[2])) + _INFLATES[2] if message.inflates else b""
-        if message.inflates and (versions := message.versions.encode()):
-            items += struct.pack("!BHH", 0, _VERSIONS, len(versions)) + versions
+        name, told = message.node_id.encode(), message.introduction
+        items = struct.pack("!BHH", 0, _INTRODUCTION, len(told)) + told if told else b""
         return struct.pack("!BHQQH", INIT_CODE, *message[:3], len(name)) + name + len(items).to_bytes(4) + items
     code, layout = _CODES[type(message)]
     return bytes([code]) + struct.pack(layout, *message)
@@ -165,9 +158,8 @@ async def read_message(read: Read) -> Message:
         node_id = (await read(length)).decode(errors="replace")
         items = await _extensions(read)
         is_understood = not any(flags & _CRITICAL for flags, _, _ in items)
-        told = next((value for _, kind, value in items if kind == _VERSIONS and _INFLATES in items), b"")
-        versions = "".join(chr(each) for each in told[:_MAX_VERSIONS_BYTES] if 32 <= each < 127)
-        return SessInit(keepalive_s, segment_mru, transfer_mru, node_id, is_understood, _INFLATES in items, versions)
+        told = next((value for _, kind, value in items if kind == _INTRODUCTION), b"")
+        return SessInit(keepalive_s, segment_mru, transfer_mru, node_id, is_understood, told)
     if code not in _PLAIN:
         raise UnknownMessageError(code)
     kind, layout = _PLAIN[code]

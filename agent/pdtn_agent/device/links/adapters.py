@@ -8,6 +8,7 @@ import socket
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import TCPCL, Address, Config, parse_address
 from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.introductions import Introductions
 from pdtn_agent.device.links.convergence_layer import LinkSession, OnBundle, OnSession
 from pdtn_agent.device.links.discovery import Discovery
 from pdtn_agent.device.links.simple.framing import layer_beginning_with
@@ -37,9 +38,9 @@ class Adapters:
         on_session: OnSession,
         on_bundle: OnBundle,
         planned: Planned,
-        versions: str,
+        introductions: Introductions,
     ) -> None:
-        self._tcpcl = TcpclAdapter(credentials, config, directory, clock, on_session, on_bundle, versions)
+        self._tcpcl = TcpclAdapter(credentials, config, directory, clock, on_session, on_bundle, introductions)
         self._simple = SimplePeers(config, directory, on_session, on_bundle)
         self._streams = StreamAdapter(self._simple, config, clock)
         self._unknown_callers: dict[asyncio.Task[None], None] = {}

@@ -29,14 +29,6 @@ class LinkSession(Protocol):
     def is_secure(self) -> bool: ...
 
     @property
-    def inflates(self) -> bool:
-        """Whether the peer has said that it takes compressed control messages."""
-
-    @property
-    def versions(self) -> str:
-        """Those of the peer's software and timetable, with a space between. Empty if it has told none."""
-
-    @property
     def began_at(self) -> float: ...
 
     @property

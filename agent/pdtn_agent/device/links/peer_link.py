@@ -142,7 +142,7 @@ class PeerLink:
             sequence=next(self._sequence),
             lifetime_ms=_CONTROL_LIFETIME_MS,
             flags=Flag.DO_NOT_FRAGMENT,
-            payload=min(packet, zlib.compress(packet), key=len) if self.session.inflates else packet,
+            payload=min(packet, zlib.compress(packet), key=len),
         )
         sent_at = time.monotonic()
 

@@ -17,7 +17,7 @@ from pdtn_agent.node import Node
 from pdtn_agent.protocol.routing import RoutingMessage
 from pdtn_agent.protocol.topics import Topics
 from pdtn_agent.protocol.validation import InvalidMessageError
-from pdtn_agent.protocol.wire import Body, Packer
+from pdtn_agent.protocol.wire import PROTOCOL_VERSION, Body, Packer
 
 # A neighbour that is heard after this much silence has been away, and is sent what it lacks at once.
 _ABSENCE_S = 5.0
@@ -33,8 +33,17 @@ class RoutingTransport:
     It also has the node prepare schemes for guarantees while the broker is in reach. It only reads `links`.
     """
 
-    def __init__(self, node: Node, config: Config, links: Mapping[str, PeerLink], wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        node: Node,
+        config: Config,
+        links: Mapping[str, PeerLink],
+        wake: Callable[[], None],
+        on_protocol: Callable[[str, int], None],
+    ) -> None:
+        """`on_protocol` is told which version of the protocol a member has spoken over the broker."""
         self._node, self._links, self._wake = node, links, wake
+        self._members, self._on_protocol = config.nodes, on_protocol
         self._heard_at: dict[str, float] = {}
         self._tidy_at = self._ping_at = -math.inf
         self._packer = Packer(config.network, SLICE_BYTES, first_whole=2**40)
@@ -51,10 +60,19 @@ class RoutingTransport:
             broker,
             network,
             filters,
-            on_message=lambda sender, _, incarnation, body: self.take(sender, incarnation, body),
+            on_message=self._take_from_broker,
             on_connect=self._on_connect,
             keepalive_s=_KEEPALIVE_S,
+            on_other_protocol=self._note_protocol,
         )
+
+    def _take_from_broker(self, sender: str, _: str | None, incarnation: int, body: Body) -> None:
+        self._note_protocol(sender, PROTOCOL_VERSION)
+        self.take(sender, incarnation, body)
+
+    def _note_protocol(self, sender: str, version: int) -> None:
+        if sender in self._members:
+            self._on_protocol(sender, version)
 
     def prepare_for(self, destination: str) -> None:
         """Keep schemes for guarantees toward `destination` ready from now on."""

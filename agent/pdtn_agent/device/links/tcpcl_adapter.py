@@ -5,6 +5,7 @@ import logging
 import random
 import socket
 import ssl
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, TCPCL, Address, Config, peers_by
 from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.introductions import Introductions
 from pdtn_agent.device.links.convergence_layer import Done, LinkSession, OnBundle, OnSession
 from pdtn_agent.device.links.sockets import called, problem_of
 from pdtn_agent.protocol.forwarding import Reply
@@ -46,13 +48,13 @@ def credentials_in(folder: Path) -> Credentials:
         raise InputError(f"cannot use {', '.join(path.name for path in files)} in {folder}: {error}") from None
 
 
-def _handshake_of(credentials: Credentials, config: Config, directory: Directory, versions: str) -> Handshake:
-    own = SessInit(
-        round(config.keepalive), SEGMENT_MRU, int(config.largest_bundle), directory.own_id, versions=versions
-    )
+def _handshake_of(
+    credentials: Credentials, config: Config, directory: Directory, introductions: Introductions
+) -> Handshake:
+    own = SessInit(round(config.keepalive), SEGMENT_MRU, int(config.largest_bundle), directory.own_id)
     plain = frozenset(eids.canonical(member.eid) for member in config.nodes.values() if not member.tls)
     foreign = frozenset(eids.canonical(member.eid) for member in config.nodes.values() if member.foreign)
-    return Handshake(own, *credentials, directory.names, plain, foreign)
+    return Handshake(own, *credentials, directory.names, plain, foreign, introductions.own)
 
 
 class _TcpclLink:
@@ -64,8 +66,6 @@ class _TcpclLink:
         self.session = session
         self.max_bundle_bytes = session.peer.transfer_mru
         self.is_secure = session.is_secure
-        self.inflates = session.peer.inflates
-        self.versions = session.peer.versions
         self.began_at = session.began_at
 
     @property
@@ -94,7 +94,7 @@ class TcpclAdapter:
         clock: Clock,
         on_session: OnSession,
         on_bundle: OnBundle,
-        versions: str,
+        introductions: Introductions,
     ) -> None:
         #: Why the last attempt with a peer failed. Callers of unknown name are under None.
         self.problems: dict[str | None, str] = {}
@@ -103,7 +103,8 @@ class TcpclAdapter:
         self._config = config
         self._directory = directory
         self._on_session, self._on_bundle = on_session, on_bundle
-        self._handshake = _handshake_of(credentials, config, directory, versions)
+        self._introductions = introductions
+        self._handshake = _handshake_of(credentials, config, directory, introductions)
         self._clock, self._patience_s = clock, clock.real_s(2 * config.keepalive)
         # By peer and by whether we called. A foreign node may well keep one session each way.
         self._sessions: dict[tuple[str, bool], _TcpclLink] = {}
@@ -138,7 +139,7 @@ class TcpclAdapter:
             self._tasks.create_task(self._call(name, address))
 
     async def _call(self, name: str, address: Address) -> None:
-        member = self._config.nodes[name]
+        member, called_at = self._config.nodes[name], time.monotonic()
         try:
             connection = await called(address, self._config, self._clock)
             async with asyncio.timeout(self._patience_s):
@@ -146,19 +147,20 @@ class TcpclAdapter:
         except _FAILURES as error:
             self._note_failure(name, address, error)
         else:
-            self._adopt(session)
+            self._adopt(session, called_at)
         finally:
             self._calling.discard(name)
 
     async def answer(self, connection: socket.socket, address: Address) -> None:
         """Take a call. It returns when the handshake is over."""
+        called_at = time.monotonic()
         try:
             async with asyncio.timeout(self._patience_s):
                 session = await self._handshake.make(connection, is_active=False)
         except _FAILURES as error:
             self._note_failure(None, address, error)
         else:
-            self._adopt(session)
+            self._adopt(session, called_at)
 
     def _note_failure(self, name: str | None, address: Address, error: Exception) -> None:
         problem = problem_of(error)
@@ -168,10 +170,16 @@ class TcpclAdapter:
             _log.warning("no session with %s at %s: %s", repr(name) if name else "a caller", address.host, problem)
         self.problems[name] = problem
 
-    def _adopt(self, session: TcpclSession) -> None:
+    def _adopt(self, session: TcpclSession, called_at: float) -> None:
         name = self._directory.names[session.peer.node_id]
+        is_ours = not self._config.nodes[name].foreign
+        if is_ours and (refusal := self._introductions.hear(name, session.peer.introduction, called_at)):
+            session.end(refusal, TermReason.VERSION_MISMATCH)
+            self.refused_peers += 1
+            self.problems[name] = refusal
+            return
         key, crossing = (name, session.is_active), (name, not session.is_active)
-        if crossing in self._sessions and not self._config.nodes[name].foreign:
+        if crossing in self._sessions and is_ours:
             # Both called at once. Both keep the call of the lesser ID.
             if session.is_active != (self._directory.own_id < self._config.nodes[name].eid):
                 session.end("there is a session already", TermReason.BUSY)
@@ -179,7 +187,7 @@ class TcpclAdapter:
             self._drop(crossing, "both sides called")
         if key in self._sessions:
             self._drop(key, "it called again")
-        if not self._config.nodes[name].foreign:
+        if is_ours:
             session.pace = self._clock.pace
         self._sessions[key] = link = _TcpclLink(session)
         self.problems.pop(name, None)

@@ -25,8 +25,7 @@ _RESOLVE_EVERY_S, _RETRY_S = 10.0, 1.0
 class SimpleLink:
     """A `LinkSession` that only queues bundles. Its adapter sends them from `unsent`, where None says to stop."""
 
-    is_secure = inflates = False
-    versions = ""
+    is_secure = False
 
     def __init__(self, max_bundle_bytes: int, can_send: bool = True) -> None:
         self.max_bundle_bytes, self.can_send = max_bundle_bytes, can_send
