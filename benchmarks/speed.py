@@ -1,4 +1,4 @@
-"""Wall time and peak memory of whole commands, beside an earlier commit's, and at ten times the size."""
+"""Wall time and peak memory of whole commands, at ten times the size too, and if asked beside another commit's."""
 
 import argparse
 import functools
@@ -13,7 +13,6 @@ from measuring import Measurement, measure
 from workloads import Growth, Work, all_growth, all_work
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE = "0c5b634"
 
 
 def checked_out(commit: str, folder: Path) -> Path:
@@ -65,7 +64,7 @@ def print_growth(growth: Growth) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the work whose name holds one of these")
-    parser.add_argument("--against", default=FIRST_RELEASE, help="the commit to compare with, or '' for none")
+    parser.add_argument("--against", help="a commit to compare with")
     parser.add_argument("--no-growth", action="store_true", help="leave out the tenfold runs")
     asked = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

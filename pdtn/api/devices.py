@@ -86,9 +86,6 @@ def send(
         stream, post.size = (
             (io.BytesIO(content), len(content)) if isinstance(content, bytes) else _sized(content, stack)
         )
-        if service is None and not priority and not reliable:
-            # An agent of the first release understands this one too.
-            return client.send(ipc.Send(*(getattr(post, key) for key in ipc.Send.__struct_fields__)), stream)
         return client.send(post, stream)
 
 

@@ -16,7 +16,8 @@ import pytest
 import yaml
 
 import pdtn
-from pdtn_agent.device.config import load_config, load_settings
+from pdtn_agent.device.config import load_config
+from pdtn_agent.device.node_file import load_node_file
 from pdtn_emulator.launchers.brokers import free_port
 from support.broker import own_broker
 from support.command import pdtn_command
@@ -26,7 +27,7 @@ HOUR_S = 3600
 
 
 def settings_of(folder):
-    return load_settings(folder, load_config(folder / "agent.yaml"))
+    return load_node_file(folder, load_config(folder / "agent.yaml")).settings
 
 
 def test_a_node_gets_its_own_links_and_nobody_else_can_read_them(tmp_path):

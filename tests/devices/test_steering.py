@@ -11,8 +11,10 @@ import pytest
 
 import pdtn
 from pdtn_agent.device.app.round_trip import round_trip
-from pdtn_agent.device.config import FRAGMENT_BYTES, load_config, load_settings
-from pdtn_agent.device.timetable import Timetable, load_timetable
+from pdtn_agent.device.config import load_config
+from pdtn_agent.device.node_file import load_node_file
+from pdtn_agent.device.timetable import Timetable
+from pdtn_agent.settings import FRAGMENT_BYTES
 from pdtn_core.delivery.guarantee import Delay
 from support.command import pdtn_command, pdtn_json
 from support.devices import line_of, start_all
@@ -136,7 +138,8 @@ def test_the_round_trip_follows_the_timetable_home_and_not_the_way_out(tmp_path)
     """The ferry is at the camp at 8h and 14h, and at the base at 11h and 17h."""
     site = pdtn.provision("ferry", out=tmp_path / "site")
     folder = site.nodes["camp"].folder
-    settings, timetable = load_settings(folder, load_config(folder / "agent.yaml")), load_timetable(folder)
+    node = load_node_file(folder, load_config(folder / "agent.yaml"))
+    settings, timetable = node.settings, node.timetable
     sent_s = 20_000 * 24 * HOUR + 7 * HOUR
     at_eleven = Delay(np.array([4.0 * HOUR]), np.array([0.5]))
     forecast = round_trip(at_eleven, sent_s, "base", settings, timetable)

@@ -11,7 +11,7 @@ import pytest
 
 import pdtn
 from pdtn_agent.device.app.client import Client
-from pdtn_agent.device.app.ipc import Send, Take
+from pdtn_agent.device.app.ipc import Post, Take
 from pdtn_agent.device.app.placing import safe_name
 from support.command import command_line, csv_rows, pdtn_command, pdtn_json
 from support.devices import Sites, line_of, start_all
@@ -99,7 +99,7 @@ def test_a_file_stays_in_the_inbox_if_its_reader_breaks_off(line):
 def test_nothing_leaves_if_the_sender_breaks_off(line):
     first, middle, _ = line
     with contextlib.closing(Client(first.config)) as sender, pytest.raises(pdtn.RunError, match="shrank"):
-        sender.send(Send(MIDDLE, 500_000), io.BytesIO(bytes(400_000)))
+        sender.send(Post(MIDDLE, 500_000), io.BytesIO(bytes(400_000)))
     first.send(b"next", MIDDLE)
     assert middle.contents(1) == [b"next"]
     assert middle.status()["inbox"] == {"files": 0, "bytes": 0, "partial": 0, "partial_bytes": 0}

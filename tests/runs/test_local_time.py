@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import pdtn
-from pdtn_agent.device.config import load_config, load_settings
+from pdtn_agent.device.config import load_config
+from pdtn_agent.device.node_file import load_node_file
 from pdtn_emulator.scenario.loading import load
 
 CHICAGO = ZoneInfo("America/Chicago")
@@ -89,7 +90,7 @@ def test_local_time_needs_whole_days():
 def test_a_device_keeps_the_hour_for_years(form, start):
     site = pdtn.provision(daily("2024-07-01T00:00", local_time=True, **FORMS[form]), out="site", start=start)
     folder = site.nodes["a"].folder
-    settings = load_settings(folder, load_config(folder / "agent.yaml"))
+    settings = load_node_file(folder, load_config(folder / "agent.yaml")).settings
     assert not settings.repeats
     assert not any("past" in note or "clocks" in note for note in site.notes)
     for day in range(0, 3000, 50):
@@ -100,7 +101,7 @@ def test_a_device_keeps_the_hour_for_years(form, start):
 def test_an_undated_timetable_keeps_it_too():
     site = pdtn.provision(daily(0, local_time=True, windows=MORNING), out="site")
     folder = site.nodes["a"].folder
-    settings = load_settings(folder, load_config(folder / "agent.yaml"))
+    settings = load_node_file(folder, load_config(folder / "agent.yaml")).settings
     today = settings.grid.step_holding(datetime.now(CHICAGO).timestamp())
     for day in (0, 120, 240):
         assert set(openings(settings.links[0], replace(settings.grid, skipped=today + 24 * day))) == {"08:00"}

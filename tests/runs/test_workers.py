@@ -1,7 +1,6 @@
-"""Nodes packed into workers: what goes in bulk, what a bulk may claim, and a released agent among them."""
+"""Nodes packed into workers: what goes in bulk, and what a bulk may claim."""
 
 import asyncio
-import subprocess
 
 import pytest
 
@@ -12,7 +11,6 @@ from pdtn_agent.protocol import wire
 from pdtn_agent.protocol.routing import Status
 from pdtn_agent.protocol.topics import Topics
 from support.broker import own_broker
-from support.released import Released
 
 GROUPS = [["a1", "a2"], ["b1", "b2"]]
 TOPICS = Topics("run")
@@ -76,23 +74,6 @@ RING = {
     "links": [{"between": [f"n{at}", f"n{(at + hop) % 7}"], "profile": 0.4} for at in range(7) for hop in (1, 2)],
     "traffic": [{"from": f"n{at}", "to": f"n{(at + 3) % 7}", "at": 0, "size": "2kB"} for at in range(7)],
 }
-
-
-@pytest.mark.slow
-def test_a_released_agent_shares_a_network_with_workers_on_kernels(port, tmp_path, monkeypatch):
-    monkeypatch.setattr("pdtn_core.routing.kernels.are_on", False)
-    monkeypatch.setenv("PDTN_KERNELS", "on")
-    url, released = f"mqtt://127.0.0.1:{port}", Released(tmp_path / "released")
-    with subprocess.Popen(released.command_line("agent", "--external", "n3", "--broker", url)) as agent:
-        try:
-            for policy in ("ranked", "opportunistic"):
-                mixed = pdtn.run(RING, policy=policy, broker=url, external=["n3"], pace=1000, workers=2)
-                assert mixed.convergence.matches_reference
-                assert mixed.convergence.rejected == 0
-                assert mixed.delivered > 0
-                assert mixed.bundles == pdtn.run(RING, policy=policy, launcher="sim").bundles
-        finally:
-            agent.terminate()
 
 
 @pytest.mark.slow

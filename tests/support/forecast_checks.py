@@ -79,7 +79,7 @@ def _misdated(scenario, result):
             for bundle in event["bundles"]:
                 if event["time_s"] != expiries[bundle]:
                     yield f"{bundle} expired at {expiries[bundle]}, not {event['time_s']}"
-        elif event["type"] == "aborted" or event.get("left_behind"):
+        elif event["type"] == "aborted" or event.get("reason") == "left_behind":
             pair = frozenset((event["node"], event["receiver"]))
             if (event["trial"], pair, event["time_s"]) not in changes:
                 yield f"{event['node']} reports {event['type']} at {event['time_s']}, when no contact changed"

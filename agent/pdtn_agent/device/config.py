@@ -12,7 +12,7 @@ from msgspec import Meta, Struct, structs
 from pdtn_agent.bpv7 import eids
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.packet_limit import MIN_PACKET_BYTES
-from pdtn_agent.settings import FRAGMENT_BYTES, LARGEST_BUNDLE_BYTES, MIN_FRAGMENT_BYTES, NodeSettings, Timing
+from pdtn_agent.settings import FRAGMENT_BYTES, LARGEST_BUNDLE_BYTES, MIN_FRAGMENT_BYTES
 from pdtn_core.errors import InputError
 from pdtn_core.units import parse_duration, parse_size
 
@@ -31,10 +31,6 @@ MIN_PROBE_S, MAX_PROBE_S = 0.01, 86400
 KEEPALIVE_S, MAX_KEEPALIVE_S = 5, 65535
 #: With it every value stays text until its key is known, so that a node may be called `no` or `010`.
 YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_RESEND_S = 1.0
-# Planning gives up soon, because a search that waits for an absent node holds up those for other destinations.
-_PLANNING = Timing(_RESEND_S, patience_s=30.0)
-_MIN_BATCH_BYTES, _BATCH_COPIES = 1_000_000, 256
 EXPRESS_BYTES = 16_000
 
 
@@ -207,32 +203,3 @@ def load_config(path: Path) -> Config:
         files = {key: getattr(broker, key) for key in ("ca_file", "cert_file", "key_file")}
         broker = structs.replace(broker, **{key: str(path.parent / name) for key, name in files.items() if name})
     return structs.replace(config, broker=broker, state=str(path.parent / config.state))
-
-
-class NodeFile(Struct, frozen=True, forbid_unknown_fields=True):
-    """`node.json`: the node's own links and how it routes, as taken from the scenario."""
-
-    format: int
-    settings: NodeSettings
-
-
-def load_settings(folder: Path, config: Config) -> NodeSettings:
-    path = folder / NODE_FILE
-    try:
-        file = msgspec.json.decode(path.read_bytes(), type=NodeFile)
-    except (OSError, msgspec.DecodeError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}; provision the node again") from None
-    if file.format != FORMAT or file.settings.name != config.name:
-        raise InputError(f"{path} is for another node or another version of pdtn; provision the node again")
-    foreign = frozenset(name for name, member in config.nodes.items() if member.foreign)
-    return structs.replace(
-        file.settings,
-        timing=Timing(_RESEND_S, float(config.patience)),
-        planning=_PLANNING,
-        foreign=foreign,
-        # No table leads to a foreign node, so its bundles must be handed over whenever it is met.
-        deliver_on_sight=file.settings.deliver_on_sight or bool(foreign),
-        batch_bytes=max(_MIN_BATCH_BYTES, config.fragment),
-        batch_copies=_BATCH_COPIES,
-        express_bytes=EXPRESS_BYTES,
-    )

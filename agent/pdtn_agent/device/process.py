@@ -20,6 +20,7 @@ from pdtn_agent.device.clock import RehearsalClock, clock_for
 from pdtn_agent.device.config import Config, load_config, metrics_address
 from pdtn_agent.device.daemon import Daemon
 from pdtn_agent.device.journal import Journal
+from pdtn_agent.device.migrations import migrate
 from pdtn_agent.device.setup import Setup, load_setup
 from pdtn_agent.storage.base import StoreFullError
 from pdtn_agent.storage.device_store import open_store, salvage
@@ -47,6 +48,7 @@ class Agent:
         journal.load(store)
         journal.logs_bundles = setup.config.log_bundles
         self._clock, self._mailboxes = clock_for(store), Mailboxes()
+        migrate(store, self._clock.now_s())
         journal.is_rehearsed = isinstance(self._clock, RehearsalClock)
         self._server = AppServer(Path(setup.config.state), self._mailboxes, lambda: self._daemon.parts, self.reload)
         self._tasks, self._is_reloading = asyncio.TaskGroup(), asyncio.Lock()

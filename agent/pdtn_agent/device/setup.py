@@ -12,10 +12,10 @@ from pdtn_agent.device.config import (
     NODE_FILE,
     Config,
     check_certificates,
-    load_settings,
 )
 from pdtn_agent.device.links.tcpcl_adapter import Credentials, credentials_in
-from pdtn_agent.device.timetable import Timetable, load_timetable
+from pdtn_agent.device.node_file import load_node_file
+from pdtn_agent.device.timetable import Timetable
 from pdtn_agent.settings import NodeSettings
 
 
@@ -36,7 +36,7 @@ class Setup(NamedTuple):
 
 def load_setup(path: Path, config: Config) -> Setup:
     folder, broker = path.parent, config.broker
-    settings = load_settings(folder, config)
+    node = load_node_file(folder, config)
     files = [folder / name for name in (NODE_FILE, AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE)]
     if broker:
         check_certificates(broker)
@@ -45,4 +45,4 @@ def load_setup(path: Path, config: Config) -> Setup:
     for file in files:
         with contextlib.suppress(OSError):
             checksums[file.name] = zlib.crc32(file.read_bytes())
-    return Setup(config, settings, load_timetable(folder), credentials_in(folder), checksums)
+    return Setup(config, node.settings, node.timetable, credentials_in(folder), checksums)

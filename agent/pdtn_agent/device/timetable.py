@@ -1,16 +1,12 @@
 """What provisioning tells a device about the timetable as a whole, beyond its own links."""
 
 import zlib
-from pathlib import Path
 
-import msgspec
 import numpy as np
 from msgspec import Struct
 
-from pdtn_agent.device.config import NODE_FILE
 from pdtn_core.arrays import Floats, Ints
 from pdtn_core.contacts.grid import Grid
-from pdtn_core.errors import InputError
 
 #: A distribution is kept as so many quantiles.
 QUANTILES = 100
@@ -28,6 +24,13 @@ class Timetable(Struct, frozen=True):
     version: str | None = None
     returns: dict[str, bytes] = {}
     repeats: bool = False
+
+    def __post_init__(self) -> None:
+        try:
+            if not all(len(_unpacked(each)) for each in self.returns.values()):
+                raise ValueError("a table of returns is empty")
+        except zlib.error as error:
+            raise ValueError(str(error)) from None
 
 
 def pack(waits: Ints) -> bytes:
@@ -51,25 +54,3 @@ def return_times(timetable: Timetable, source: str, grid: Grid, sent_s: Floats) 
         return None
     rows = waits[steps % len(waits)]
     return np.where((rows != NEVER) & is_known[:, None], grid.start_s + (steps[:, None] + rows) * grid.step_s, np.inf)
-
-
-class _Settings(Struct):
-    timetable: Timetable = Timetable()
-
-
-class _NodeFile(Struct):
-    """It lies among the settings, where the first release passes over a key that it does not know."""
-
-    settings: _Settings
-
-
-def load_timetable(folder: Path) -> Timetable:
-    """It is empty in a folder that the first release has provisioned."""
-    path = folder / NODE_FILE
-    try:
-        timetable = msgspec.json.decode(path.read_bytes(), type=_NodeFile).settings.timetable
-        if not all(len(_unpacked(each)) for each in timetable.returns.values()):
-            raise ValueError("a table of returns is empty")
-    except (OSError, ValueError, msgspec.DecodeError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}; provision the node again") from None
-    return timetable

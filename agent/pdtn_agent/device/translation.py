@@ -99,12 +99,18 @@ class DeletedError(Exception):
 
 
 def identity(source: str, created_ms: int, sequence: int) -> str:
-    return f"{source}-{created_ms}-{sequence}"
+    return f"{eids.canonical(source)}-{created_ms}-{sequence}"
+
+
+def canonical_id(bundle_id: str) -> str:
+    """An `ipn` source has two spellings, and `identity` uses one of them. No such source holds a hyphen."""
+    source, hyphen, rest = bundle_id.partition("-")
+    return eids.canonical(source) + hyphen + rest
 
 
 def whole_id(wire: WireBundle) -> str:
     """The same for all fragments of a bundle."""
-    whole = identity(eids.canonical(wire.source), wire.created_ms, wire.sequence)
+    whole = identity(wire.source, wire.created_ms, wire.sequence)
     if not eids.is_null(wire.source):
         return whole
     # Any number of nodes may send anonymously at one instant, so only the content tells such bundles apart.

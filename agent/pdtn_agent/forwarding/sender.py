@@ -317,7 +317,7 @@ class Sender:
         """The contact has ended with these still in its queue."""
         if session.contact.bytes_per_s and not session.paused_by:
             ids = sorted({self._copies[slot].bundle.id for slot in session.wanted})
-            self._state.records.append(Stalled(now_s, session.peer.name, ids, "rate", left_behind=True))
+            self._state.records.append(Stalled(now_s, session.peer.name, ids, "left_behind"))
 
     def withdraw(self, session: PeerSession, now_s: float) -> None:
         """The batch's link has closed, but another to the peer is open. An empty offer frees the room reserved."""

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from msgspec import UNSET, Struct, UnsetType
+from msgspec import Struct
 
 
 class Created(Struct, tag="created", gc=False):
@@ -57,17 +57,15 @@ class Aborted(Struct, tag="aborted", gc=False):
 class Stalled(Struct, tag="stalled", gc=False):
     """The receiver's `buffer` had no room, or the link's `rate` costs the bundles `wait_s`, queue included.
 
-    With `left_behind`, the contact ended while they were in its queue. Under `scheduled`, `full` says that they would
-    have preferred the contact that is open or opens in `wait_s`, but it is booked up.
+    `left_behind` says that the contact ended while they were in its queue. Under `scheduled`, `full` says that they
+    would have preferred the contact that is open or opens in `wait_s`, but it is booked up.
     """
 
     time_s: float
     receiver: str
     bundles: list[str]
-    reason: Literal["buffer", "rate", "full"]
+    reason: Literal["buffer", "rate", "left_behind", "full"]
     wait_s: float = 0.0
-    # A field and not a further reason, so that a released emulator can read the record.
-    left_behind: bool | UnsetType = UNSET
 
 
 Record = Created | BundlesReceived | Delivered | Removed | GivenUp | Aborted | Stalled

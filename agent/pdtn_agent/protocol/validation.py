@@ -56,13 +56,9 @@ def _require(condition: object, problem: str) -> None:
 
 def _check_instance(instance: Instance) -> None:
     _require(instance.deadline_s is None or abs(instance.deadline_s) < 1e15, "a deadline is not a time")
-    if not instance.excluded:
-        return
     _require(instance.destination not in instance.excluded, "an instance leaves out its own destination")
-    try:
-        _require(all(0 <= chance <= 1 for chance in instance.odds.values()), "a risk's odds are not from 0 to 1")
-    except ValueError as error:
-        raise InvalidMessageError(f"an instance has malformed odds: {error}") from None
+    if instance.odds:
+        _require(all(0 <= chance <= 1 for _, _, chance in instance.odds), "a risk's odds are not from 0 to 1")
 
 
 def _check_draws(draws: Sequence[Draw]) -> None:

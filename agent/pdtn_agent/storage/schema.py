@@ -3,10 +3,9 @@
 Salvage relies on that to tell where a row belongs.
 """
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 # A commit writes each page that it touches in full, and a short bundle touches one in every table and index.
 PAGE_BYTES = 1024
-#: Neither is part of the format, so earlier releases open a store that has them.
 LAYOUT = f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = INCREMENTAL;"
 
 NODE_TABLES = f"""
@@ -43,4 +42,8 @@ PARTIAL, WHOLE, TAKEN = range(3)
 SCHEMES_FACT, COUNTS_FACT = "ladders", "counts"
 #: What a salvage has left for the agent to account for, and where it has kept the original.
 LOST_FACT, ORIGINAL_FACT = "lost", "original"
-FACTS = frozenset({SCHEMES_FACT, COUNTS_FACT, LOST_FACT, ORIGINAL_FACT, "incarnation", "sequence", "clock", "fates"})
+#: It is there once no row is in the form of an earlier format. A salvage may lose it, and the rows are checked again.
+MIGRATED_FACT = "migrated"
+FACTS = frozenset(
+    {SCHEMES_FACT, COUNTS_FACT, LOST_FACT, ORIGINAL_FACT, MIGRATED_FACT, "incarnation", "sequence", "clock", "fates"}
+)

@@ -137,7 +137,7 @@ def _add_copies(request: Request, grid: Grid, instance: Instance, max_copies: in
             break
         odds = odds_after_failure([each for _, each in schemes], _last_deadline_step(request, grid, instance))
         narrower = _without(instance, scheme, request.threshold, odds)
-        if (narrower.avoided, narrower.no_direct) == (instance.avoided, instance.no_direct):
+        if (narrower.excluded, narrower.no_direct) == (instance.excluded, instance.no_direct):
             break
         instance = narrower
     return _pruned(request, grid, plan)

@@ -30,8 +30,8 @@ class Instance(NamedTuple):
 
     `late_routes` also gives a route to bundles that can no longer make that deadline.
     `no_direct` names a source whose links to the destination are left out.
-    `excluded` has the nodes that are left out. It also carries the `odds`, as entries that start with a line break and
-    so name no node. That way an agent of the first release, which knows no risks, accepts them and passes them on.
+    `excluded` has the nodes that are left out.
+    `odds` has the chances of some risks given that the earlier copies have failed, as sorted (name, period, chance).
     """
 
     destination: str
@@ -40,6 +40,7 @@ class Instance(NamedTuple):
     no_direct: str | None = None
     deadline_s: float | None = None
     late_routes: bool = False
+    odds: tuple[tuple[str, int, float], ...] = ()
 
     @property
     def spec(self) -> OrderSpec:
@@ -47,21 +48,12 @@ class Instance(NamedTuple):
 
     @property
     def is_base(self) -> bool:
-        return not self.excluded and self.no_direct is None and self.deadline_s is None
-
-    @property
-    def avoided(self) -> list[str]:
-        return [each for each in self.excluded if not each.startswith("\n")]
-
-    @property
-    def odds(self) -> Odds:
-        """The chances of some risks given that the earlier copies have failed. Raises ValueError if malformed."""
-        entries = (each.split("\n") for each in self.excluded if each.startswith("\n"))
-        return {(name, int(period)): float(chance) for _, name, period, chance in entries}
+        return not self.excluded and not self.odds and self.no_direct is None and self.deadline_s is None
 
     def narrowed(self, avoided: Iterable[str], odds: Odds) -> "Instance":
-        entries = (f"\n{name}\n{period}\n{chance}" for (name, period), chance in odds.items())
-        return self._replace(excluded=tuple(sorted({*self.avoided, *avoided, *entries})))
+        """With these nodes left out too, and with these odds in place of its own."""
+        entries = ((name, int(period), float(chance)) for (name, period), chance in odds.items())
+        return self._replace(excluded=tuple(sorted({*self.excluded, *avoided})), odds=tuple(sorted(entries)))
 
     def allows(self, node: str, peer: str) -> bool:
         return node != self.destination and not (node == self.no_direct and peer == self.destination)

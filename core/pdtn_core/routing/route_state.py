@@ -34,7 +34,8 @@ class RouteState:
 
     def __post_init__(self) -> None:
         if self.local_plan.risks:
-            self.local_plan = self.local_plan.under(self.instance.odds)
+            odds = {(name, period): chance for name, period, chance in self.instance.odds}
+            self.local_plan = self.local_plan.under(odds)
         self.shape = self.layout.grid.steps, self.layout.columns(self.instance.order)
         if self.local_plan.node == self.instance.destination:
             self.advert = top(self.instance, self.layout)

@@ -26,7 +26,7 @@ class Congestion:
 
     def record(self, trial: int, node: str, record: Record) -> None:
         if isinstance(record, Stalled):
-            kind: str = "full" if record.left_behind else record.reason
+            kind: str = "full" if record.reason == "left_behind" else record.reason
             if kind == "rate" and record.wait_s > self._longest_wait_s:
                 self._longest_wait_s = record.wait_s
         elif isinstance(record, Aborted):

@@ -70,11 +70,11 @@ class LoadWatch:
         elif isinstance(record, Stalled):
             if record.reason == "buffer":
                 self._hinder(record.bundles, places, Cause("buffer", record.receiver), True)
-            elif record.reason == "rate":
+            elif record.reason in ("rate", "left_behind"):
                 # One that was not left behind got across. The reason `full` is passed over: a node also calls a
                 # contact full when it keeps it free for the sake of a link or buffer further on.
                 cause = Cause("contact", node, record.receiver)
-                self._hinder(record.bundles, places, cause, record.left_behind is True)
+                self._hinder(record.bundles, places, cause, record.reason == "left_behind")
         elif isinstance(record, Aborted) and (node, record.receiver) in self._uses:
             self._hinder(record.bundles, places, Cause("contact", node, record.receiver), True)
         elif isinstance(record, Removed):

@@ -13,8 +13,8 @@ from pdtn_agent.device.config import (
     NODE_FILE,
     PATIENCE_S,
     USUAL_FOLDER,
-    NodeFile,
 )
+from pdtn_agent.device.node_file import NODE_FORMAT, NodeFile
 from pdtn_agent.device.timetable import Timetable
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.settings import NodeSettings
@@ -103,11 +103,9 @@ def node_files(
         "nodes": members.as_told_to(name),
     }
     fields = msgspec.to_builtins({key: value for key, value in config.items() if value is not None})
-    node = msgspec.json.decode(msgspec.json.encode(NodeFile(FORMAT, settings)))
-    node["settings"]["timetable"] = timetable
     return {
         **light_install_files(),
         CONFIG_FILE: config_text(fields),
-        NODE_FILE: msgspec.json.encode(node) + b"\n",
+        NODE_FILE: msgspec.json.encode(NodeFile(NODE_FORMAT, settings, timetable)) + b"\n",
         UNIT_FILE: _UNIT.format(search_path=_search_path()).encode(),
     }

@@ -87,6 +87,7 @@ class LoggedEvent(Struct, gc=False):
     hops: int | list[int] = 0
     reason: str = ""
     wait_s: float = 0.0
+    #: Logs of pdtn 0.2 have this beside the reason `rate`, where later ones have the reason `left_behind`.
     left_behind: bool = False
     kind: str = ""
     risk: str = ""
@@ -96,7 +97,7 @@ class LoggedEvent(Struct, gc=False):
 
     @property
     def found_contact_full(self) -> bool:
-        return self.left_behind or self.reason == "full"
+        return self.left_behind or self.reason in ("left_behind", "full")
 
 
 @contextmanager

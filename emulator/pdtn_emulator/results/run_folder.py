@@ -100,8 +100,8 @@ def write_results(
         {
             "destination": instance.destination,
             "order": instance.order,
-            "excluded": instance.avoided,
-            **({"odds": [[*draw, chance] for draw, chance in instance.odds.items()]} if instance.odds else {}),
+            "excluded": instance.excluded,
+            **({"odds": instance.odds} if instance.odds else {}),
             "excluded_links": [[instance.no_direct, instance.destination]] if instance.no_direct else [],
             "deadline": instance.deadline_s,
             "generation": max(report.generation for report in reports[instance].values()),
@@ -122,7 +122,7 @@ def write_detail(folder: Path, detail: Detail) -> None:
 
 
 def _listing_order(instance: Instance) -> tuple[object, ...]:
-    return not instance.is_base, instance.destination, len(instance.excluded), repr(instance)
+    return not instance.is_base, instance.destination, len(instance.excluded) + len(instance.odds), repr(instance)
 
 
 def tables_in_seconds(destination: str, tables: Tables) -> dict[str, list[dict[str, Any]]]:

@@ -120,23 +120,22 @@ def status_lines(status: Json) -> Iterator[str]:
         reach = f"connected, but {broker['problem']}"
     coming = f"; {inbox['partial']:,} more on the way, with {size(inbox['partial_bytes'])} here"
     counts = ", ".join(f"{count:,} {what.replace('_', ' ')}" for what, count in status["counts"].items())
-    services = ", ".join(f"{count:,} for {name}" for name, count in status.get("services", {}).items())
+    services = ", ".join(f"{count:,} for {name}" for name, count in status["services"].items())
     rows = [
         ["node", f"{status['name']} ({status['eid']})"],
-        # An agent of the first release tells none of those that are optional here.
-        *([["version", _versions(status["version"])]] if "version" in status else []),
+        ["version", _versions(status["version"])],
         ["clock", moment(clock["time"]) + (jumps if clock["jumps"] else "")],
         ["broker", f"{broker['address']}, {reach}" if broker else "none"],
         ["queue", f"{counted(queue['bundles'], 'bundle')}, {size(queue['bytes'])}"],
         ["inbox", f"{counted(inbox['files'], 'file')}, {size(inbox['bytes'])}{coming if inbox['partial'] else ''}"],
         *([["services", services]] if services else []),
-        *([["disk", _disk(status["disk"])]] if "disk" in status else []),
+        ["disk", _disk(status["disk"])],
         ["so far", counts],
     ]
     yield from table(rows, left_columns=2)
     yield ""
     rows = [
-        [name, each["address"] or "", _versions(each.get("version", {})), _contact(each)]
+        [name, each["address"] or "", _versions(each["version"]), _contact(each)]
         for name, each in status["neighbours"].items()
     ]
     yield from table([["neighbour", "address", "version", "contact"], *rows], left_columns=4)
@@ -144,11 +143,11 @@ def status_lines(status: Json) -> Iterator[str]:
         yield ""
         rows = [row for name in status["tables"] for row in _route_rows(name, status)]
         yield from table([["toward", "routes", "waiting", "next hops", "until"], *rows], left_columns=5)
-    yield from (f"warning: {warning}" for warning in status.get("warnings", ()))
+    yield from (f"warning: {warning}" for warning in status["warnings"])
 
 
 def _versions(version: Json) -> str:
-    named = {"pdtn": version.get("software"), "timetable": version.get("timetable")}
+    named = {"pdtn": version["software"], "timetable": version["timetable"]}
     return ", ".join(f"{what} {value}" for what, value in named.items() if value)
 
 

@@ -11,14 +11,13 @@ from typing import IO, Any
 import msgspec
 
 from pdtn_agent.device.app import ipc
-from pdtn_agent.device.app.ipc import CHUNK_BYTES, Ask, Response, Send, Sent, Take, Waiting, line_of, socket_path
+from pdtn_agent.device.app.ipc import CHUNK_BYTES, Ask, Post, Response, Sent, Take, Waiting, line_of, socket_path
 from pdtn_agent.device.app.placing import Placing, marks_in, safe_name
 from pdtn_agent.device.config import load_config
 from pdtn_agent.device.directory import Service
 from pdtn_core.errors import InputError, RunError
 
 _RESPONSES = msgspec.json.Decoder(Response)
-_TOO_OLD = "the running agent is of an earlier release, which cannot do that; restart it"
 
 
 class AgentGoneError(RunError):
@@ -87,8 +86,6 @@ class Client:
         if not line.endswith(b"\n"):
             raise AgentGoneError("the agent stopped before it answered", may_have_heard=not self._is_unheard)
         answer = _RESPONSES.decode(line)
-        if answer.error is not None and answer.error.endswith("`$.type`"):
-            raise RunError(_TOO_OLD)
         if answer.error is not None:
             raise (InputError if answer.is_bad_input else RunError)(answer.error)
         return answer.result
@@ -103,8 +100,8 @@ class Client:
     def status(self, bundle: str | None) -> dict[str, Any]:
         return dict(self.request(Ask(bundle)))
 
-    def send(self, request: Send, content: IO[bytes]) -> Sent:
-        if isinstance(request, ipc.Post) and request.size <= ipc.MAX_INLINE_BYTES:
+    def send(self, request: Post, content: IO[bytes]) -> Sent:
+        if request.size <= ipc.MAX_INLINE_BYTES:
             return msgspec.convert(self.request(request, content.read(request.size)), Sent)
         self.request(request)
         lacking = request.size

@@ -203,8 +203,7 @@ class Endpoint:
         if not loan:
             return None
         waiting, data = loan
-        sender = waiting.sender or eids.NONE
-        return data, waiting.source, service_in(sender), waiting.bundle, waiting.created_at, sender
+        return data, waiting.source, service_in(waiting.sender), waiting.bundle, waiting.created_at, waiting.sender
 
     def _ack(self, bundle: str) -> None:
         self._requests.call(lambda client: client.request(ipc.Ack(bundle)), may_repeat=True)

@@ -17,7 +17,7 @@ from pdtn_agent.device.app.outbox import MAX_NAME_CHARACTERS, Outbox
 from pdtn_agent.device.app.sent_log import covered_bytes
 from pdtn_agent.device.directory import Directory, Service
 from pdtn_agent.device.journal import Journal
-from pdtn_agent.device.translation import handling_of, identity, whole_id
+from pdtn_agent.device.translation import handling_of, whole_id
 from pdtn_agent.storage.base import ROWS_AT_ONCE, StoreFullError
 from pdtn_agent.storage.schema import LOST_FACT, PARTIAL, TAKEN, WHOLE
 from pdtn_agent.storage.sqlite import SqliteStore, all_but_last
@@ -86,7 +86,7 @@ class Inbox:
         for (bundle_id,) in db.execute("SELECT id FROM inbox EXCEPT SELECT id FROM pieces").fetchall():
             with contextlib.suppress(MalformedError), store.transaction(is_synced=False):
                 wire = self._stored(bundle_id)
-                row = bundle_id, wire.offset, len(wire.payload), self._file_of(wire), WHOLE
+                row = bundle_id, wire.offset, len(wire.payload), whole_id(wire), WHOLE
                 db.execute("INSERT INTO pieces SELECT ?, id, ?, ? FROM files WHERE id = ? AND state = ?", row)
         for file, state in db.execute("SELECT id, state FROM files WHERE state != ?", (TAKEN,)).fetchall():
             if file in broken or (state == WHOLE and not self._is_whole(file)):
@@ -114,7 +114,7 @@ class Inbox:
         for bundle_id in bundle_ids:
             row = self._db.execute(query, (bundle_id,)).fetchone()
             if row and (wire := self._file(bundle_id, row[0], now_s)):
-                grown[self._file_of(wire)] = wire
+                grown[whole_id(wire)] = wire
         for file, wire in grown.items():
             if wire.total is None or self._is_whole(file):
                 state = TAKEN if _is_ping(wire) else WHOLE
@@ -157,13 +157,6 @@ class Inbox:
         row = self._db.execute("SELECT payload FROM inbox WHERE id = ?", (bundle_id,)).fetchone()
         return recent.decode(row[0] if row else b"")
 
-    def _file_of(self, wire: WireBundle) -> str:
-        """An earlier release named a file by its source as the bundle spells it, and some of its pieces may be here."""
-        file, spelt = whole_id(wire), identity(wire.source, wire.created_ms, wire.sequence)
-        if wire.total is None or spelt == file:
-            return file
-        return spelt if self._db.execute("SELECT 1 FROM files WHERE id = ?", (spelt,)).fetchone() else file
-
     def _file(self, bundle_id: str, stored: bytes, now_s: float) -> WireBundle | None:
         """Returns the bundle if its file has gained a piece."""
         try:
@@ -183,7 +176,7 @@ class Inbox:
         return None
 
     def _add_piece(self, bundle_id: str, wire: WireBundle, now_s: float) -> bool:
-        db, file, size = self._db, self._file_of(wire), len(wire.payload) if wire.total is None else wire.total
+        db, file, size = self._db, whole_id(wire), len(wire.payload) if wire.total is None else wire.total
         source = self._directory.name_of(wire.source) or wire.source
         expires_s = now_s - blocks.age_s(wire, now_s) + wire.lifetime_ms / 1000
         unreported = None
@@ -219,14 +212,15 @@ class Inbox:
         """The next file of a service, or of any, and its content. That raises MalformedError if it is damaged."""
         mailbox = None if service is None else self.mailbox(service)
         while file := self._mailboxes.lend(mailbox, reader):
-            *row, expires_s, stored = self._db.execute(_FILE_WITH_FIRST_PIECE, (file,)).fetchone()
+            row = self._db.execute(_FILE_WITH_FIRST_PIECE, (file,)).fetchone()
+            source, name, size, arrived_s, expires_s, stored = row
             try:
                 first = recent.decode(stored or b"")
             except MalformedError as error:
                 self.drop_damaged(file, error)
                 continue
-            waiting = Waiting(file, *row)
-            waiting.sender, waiting.created_at = first.source, round(expires_s - first.lifetime_ms / 1000, 3)
+            created_at = round(expires_s - first.lifetime_ms / 1000, 3)
+            waiting = Waiting(file, source, name, size, arrived_s, first.source, created_at)
             return waiting, self._content(first, [] if first.total is None else self._pieces(file))
         return None
 

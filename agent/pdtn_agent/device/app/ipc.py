@@ -20,8 +20,12 @@ _MAX_SOCKET_PATH = 100
 Json = dict[str, Any]
 
 
-class Send(Struct, tag="send"):
-    """Answered twice: first to say that the bytes may come, and again once they are stored."""
+class Post(Struct, tag="post"):
+    """A file or message to send. `sender` is the service of an endpoint.
+
+    Up to MAX_INLINE_BYTES follow at once, and it is answered when they are stored. For a larger one, a first answer
+    says that the bytes may come.
+    """
 
     to: str
     size: Count
@@ -29,14 +33,6 @@ class Send(Struct, tag="send"):
     lifetime_s: float | None = None
     guarantee: str | None = None
     receipt: bool = False
-
-
-class Post(Send, tag="post"):
-    """A `Send` with more to say. Its own tag makes an agent of the first release refuse it, and not ignore the rest.
-
-    Up to MAX_INLINE_BYTES follow at once, and it is then answered only once. `sender` is the service of an endpoint.
-    """
-
     service: Service | None = None
     sender: Service | None = None
     priority: int = 0
@@ -91,19 +87,19 @@ class Ask(Struct, tag="ask"):
     bundle: str | None = None
 
 
-Request = Send | Post | Take | Open | Borrow | Ack | Ping | ListQueue | Cancel | Reload | Ask
+Request = Post | Take | Open | Borrow | Ack | Ping | ListQueue | Cancel | Reload | Ask
 
 
 class Waiting(Struct):
-    """`sender` is the endpoint ID of its source. An agent of the first release tells neither of the last two."""
+    """`sender` is the endpoint ID of its source."""
 
     bundle: str
     source: str
     name: str | None
     size: int
     arrived_at: float
-    sender: str | None = None
-    created_at: float = 0.0
+    sender: str
+    created_at: float
 
 
 class Response(Struct, omit_defaults=True):

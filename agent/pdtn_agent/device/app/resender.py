@@ -20,8 +20,6 @@ _log = logging.getLogger(__name__)
 _AT_ONCE = 16
 # A destination that has stopped would otherwise have a copy piled up before it for each round trip.
 _PROMPT_ATTEMPTS, _MAX_DOUBLINGS = 2, 10
-# More than a bundle can make. A relay of the first release knows a transfer by its hops, and so takes this as new.
-_HOPS_PER_ATTEMPT = 256
 
 
 class Resender:
@@ -89,8 +87,7 @@ class Resender:
 
     def _resend(self, kept: Kept, whole: Bundle, now_s: float) -> Iterator[None]:
         dispatch = self._node.dispatch(structs.replace(whole, created_s=now_s))
-        hops = kept.attempt * _HOPS_PER_ATTEMPT
-        copies = [structs.replace(each, hops=hops) for each in self._node.copies_of(whole, dispatch)]
+        copies = self._node.copies_of(whole, dispatch)
         offset = 0
         while (row := self._kept.fragment_from(kept.bundle, offset)) and not self._sent_log.is_delivered(kept.bundle):
             try:

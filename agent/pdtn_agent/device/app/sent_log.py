@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from pdtn_agent.bpv7 import eids, reports
+from pdtn_agent.bpv7 import reports
 from pdtn_agent.bpv7.bundles import WireBundle
 from pdtn_agent.device.app.ipc import Sent
 from pdtn_agent.device.app.kept import KeptBundles
@@ -16,7 +16,6 @@ from pdtn_agent.device.translation import attempt_in, identity, span_of, with_at
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.storage.base import Removal, whole_of
-from pdtn_agent.storage.schema import ORIGINAL_FACT
 from pdtn_agent.storage.sqlite import SqliteStore, all_but_last
 from pdtn_core.errors import InputError
 
@@ -44,12 +43,6 @@ class SentLog:
         # The agent died while it was storing these, so their senders were never told that they had gone.
         for (bundle_id,) in store.db.execute("SELECT id FROM sent WHERE NOT is_complete").fetchall():
             self.withdraw(bundle_id)
-        if store.fact("fates") is None and store.fact(ORIGINAL_FACT) is None:
-            # An earlier release noted no losses. What it has called expired stays so.
-            with store.transaction() as db:
-                query = "INSERT OR IGNORE INTO fates SELECT id, 'expired' FROM sent WHERE expires_s < ?"
-                db.execute(query, (clock.now_s(),))
-                store.write_fact("fates", b"1")
 
     def add(self, bundle: Bundle, sent: Sent, wants_receipt: bool) -> None:
         """Call it within the transaction that stores its first fragment."""
@@ -146,10 +139,7 @@ class SentLog:
     def take_report(self, wire: WireBundle) -> None:
         """Call it within a transaction. A destination that does not reassemble reports each fragment by itself."""
         report, part = reports.decode(wire.payload), reports.fragment_in(wire.payload)
-        # An earlier release made its ids from the node ID as the settings spell it.
-        for source in (eids.canonical(report.source), self._directory.own_id):
-            if sent := self._sent(bundle_id := identity(source, report.created_ms, report.sequence)):
-                break
+        sent = self._sent(bundle_id := identity(report.source, report.created_ms, report.sequence))
         if not sent or self._directory.name_of(report.source) != self._directory.own_name:
             return
         if sent["destination"] != self._directory.name_of(wire.source) or reports.DELIVERED not in report.events:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import msgspec
-from msgspec import structs
 
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.app import ipc
@@ -23,6 +22,7 @@ from pdtn_agent.device.app.ping import ping_of
 from pdtn_agent.device.app.spool import Spool
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.directory import Service
+from pdtn_agent.device.translation import canonical_id
 from pdtn_core.errors import RunError
 
 _REQUESTS = msgspec.json.Decoder(ipc.Request)
@@ -110,7 +110,7 @@ class AppServer:
         parts = self._parts()
         result: object = None
         match request:
-            case ipc.Send():
+            case Post():
                 result = await self._send(request, reader, writer)
             case ipc.Ack(bundle):
                 parts.inbox.take(bundle, may_share_sync=True)
@@ -127,21 +127,20 @@ class AppServer:
             case ipc.Open(service):
                 parts.inbox.mailbox(service)
             case ipc.Ask(bundle):
-                result = parts.status() if bundle is None else parts.outbox.sent_log.status_of(bundle)
+                result = parts.status() if bundle is None else parts.outbox.sent_log.status_of(canonical_id(bundle))
             case ipc.ListQueue():
                 result = parts.queue.listing()
             case ipc.Cancel(bundle):
-                result = parts.queue.cancel(bundle)
+                result = parts.queue.cancel(canonical_id(bundle))
             case ipc.Ping():
                 result = await self._ping(request, reader, writer)
             case ipc.Reload():
                 result = await self._reload()
         writer.write(line_of(Response(result)))
 
-    async def _send(self, request: ipc.Send, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Sent:
-        post = request if isinstance(request, Post) else Post(*structs.astuple(request))
+    async def _send(self, post: Post, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Sent:
         self._parts().outbox.check(post)
-        if post is not request or post.size > MAX_INLINE_BYTES:
+        if post.size > MAX_INLINE_BYTES:
             writer.write(line_of(Response()))
         # No fragment is made until the whole file is here, or an interrupted sender would leave part of one under way.
         with contextlib.closing(Spool(self._state, post.size)) as content:
