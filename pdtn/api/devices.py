@@ -20,6 +20,7 @@ from pdtn_agent.device.app.client import Client, Received
 from pdtn_agent.device.app.endpoint import Endpoint, post_of
 from pdtn_agent.device.app.ipc import Pinged, Sent
 from pdtn_agent.device.config import config_path
+from pdtn_agent.device.directory import INBOX
 from pdtn_core.errors import InputError
 from pdtn_core.units import optional_duration
 
@@ -110,8 +111,11 @@ def _sized(stream: IO[bytes], stack: ExitStack) -> tuple[IO[bytes], int]:
 
 
 def receiving(
-    out: File, count: int | None, timeout: Time | None, service: str | int | None, config: File | None
+    out: File, count: int | None, timeout: Time | None, service: str | int | None, takes_all: bool, config: File | None
 ) -> Iterator[Received]:
+    if takes_all and service is not None:
+        raise InputError("ask either for one service or for all, and not for both")
+    service = None if takes_all else INBOX if service is None else service
     timeout_s = optional_duration(timeout)
     if (timeout_s or 0) < 0 or (count or 0) < 0:
         raise InputError("neither the count nor the timeout can be negative")
@@ -129,13 +133,15 @@ def recv(
     count: int | None = None,
     timeout: Time | None = None,
     service: str | int | None = None,
+    all: bool = False,
     config: File | None = None,
 ) -> list[Received]:
     """Move files from the inbox into the folder `out`, until `count` have come or `timeout` has passed.
 
-    With neither, it takes those that are there now. Without a `service` it takes those of every service.
+    With neither, it takes those that are there now. It reads the service `incoming`, unless it is given another
+    `service`. With `all` it reads every service, and so also takes what programs and bridges are waiting for.
     """
-    return list(receiving(out, count, 0 if count is None and timeout is None else timeout, service, config))
+    return list(receiving(out, count, 0 if count is None and timeout is None else timeout, service, all, config))
 
 
 def status(bundle: str | None = None, *, config: File | None = None) -> dict[str, Any]:

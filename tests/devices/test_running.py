@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import os
 import re
 import signal
 import socket
@@ -42,7 +43,7 @@ def test_counters_outlast_a_kill_and_show_as_metrics_and_log_lines(sites):
     start_all(a, b)
     assert a.status()["counts"]["sent"] == 2
     b.wait_for_contact("a")
-    b.recv(1)
+    b.recv(1, service="log")
     metrics = scraped(port)
     assert (metrics["pdtn_delivered_total",], metrics["pdtn_received_total",], metrics["pdtn_sent_total",]) == (2, 3, 0)
     assert metrics["pdtn_service_files", "log"] == metrics["pdtn_in_contact", "a"] == 1
@@ -156,7 +157,15 @@ def test_the_light_install_runs_the_unit_and_has_no_heavy_library(sites, tmp_pat
     unit = (a.folder / "pdtn-agent.service").read_text().replace("%h", str(tmp_path))
     keys = dict(re.findall(r"^(\w+)=(.*)$", unit, re.M))
     a.configure(metrics=(port := free_port()))
-    a.start(["env", "-i", keys["Environment"].strip('"'), *keys["ExecStart"].split()])
+    a.start(
+        [
+            "env",
+            "-i",
+            f"XDG_STATE_HOME={os.environ['XDG_STATE_HOME']}",
+            keys["Environment"].strip('"'),
+            *keys["ExecStart"].split(),
+        ]
+    )
     assert str(a.folder / "venv") in psutil.Process(a.process.pid).cmdline()[0]
     b.start()
 

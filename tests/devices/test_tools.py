@@ -154,10 +154,10 @@ def test_sigterm_ends_an_agent_cleanly_and_its_contacts_can_be_learned_from(site
         assert listener.wait(60) == 1
     a.wait_for_contact(b.name, is_up=False)
     for device in (a, b):
-        last = csv_rows(device.folder / "state/contacts.csv")[-1]
+        last = csv_rows(device.state / "contacts.csv")[-1]
         assert {last["a"], last["b"]} == {a.name, b.name}
         assert since - 5 < float(last["start"]) < float(last["end"])
-    assert pdtn.contacts(a.folder / "state/contacts.csv").nodes == 2
+    assert pdtn.contacts(a.state / "contacts.csv").nodes == 2
     with pytest.raises(pdtn.RunError, match="no agent is running"):
         b.status()
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import time
 from itertools import pairwise
+from pathlib import Path
 
 import psutil
 import yaml
@@ -45,11 +46,17 @@ def reading(number):
 class Device:
     def __init__(self, name, folder):
         self.name, self.folder, self.config = name, folder, folder / "agent.yaml"
-        self.state = folder / "state"
-        self.store = self.state / "store.db"
         self.prefix = []
         self.process = None
         self._log = folder.parent.parent / f"{folder.parent.name}-{folder.name}.log"
+
+    @property
+    def state(self):
+        return Path(load_config(self.config).state)
+
+    @property
+    def store(self):
+        return self.state / "store.db"
 
     @property
     def log(self):
@@ -98,7 +105,7 @@ class Device:
             wire = structs.replace(head, created_ms=first_ms + 1000 * number, sequence=number, payload=reading(number))
             bundle = described(wire, directory, now_s - count + number)
             change.put.append((Copy(bundle, now_s), bundles.encode(wire)))
-        self.state.mkdir(mode=0o700, exist_ok=True)
+        self.state.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.closing(SqliteStore(self.store)) as store:
             store.commit(change)
 
@@ -131,15 +138,15 @@ class Device:
     def wait_for_state(self, sent, state):
         return wait_until(lambda: (status := self.status(sent.bundle))["state"] == state and status, state)
 
-    def recv(self, count=None, timeout=120):
+    def recv(self, count=None, timeout=120, **options):
         """Without a count, what is there now."""
         out = self.folder.parent.parent / f"received-{self.folder.name}"
-        files = pdtn.recv(out, count=count, timeout=timeout if count else 0, config=self.config)
+        files = pdtn.recv(out, count=count, timeout=timeout if count else 0, config=self.config, **options)
         assert count in (None, len(files)), json.dumps(self.status())
         return files
 
-    def contents(self, count=None):
-        return [file.path.read_bytes() for file in self.recv(count)]
+    def contents(self, count=None, **options):
+        return [file.path.read_bytes() for file in self.recv(count, **options)]
 
     def wait_for(self, condition, what):
         """The first status for which the condition holds."""

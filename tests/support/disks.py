@@ -15,7 +15,7 @@ class Disks:
         self._mounted = []
 
     def mount(self, folder, size_bytes):
-        folder.mkdir(exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={size_bytes},mode=700", "none", folder], check=True)
         self._mounted.append(folder)
 

@@ -10,6 +10,7 @@ import yaml
 from msgspec import Meta, Struct, structs
 
 from pdtn_agent.bpv7 import eids
+from pdtn_agent.device.state_folder import Owner, state_folder
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.packet_limit import MIN_PACKET_BYTES
 from pdtn_agent.settings import FRAGMENT_BYTES, LARGEST_BUNDLE_BYTES, MIN_FRAGMENT_BYTES
@@ -108,7 +109,7 @@ class Config(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     beacons: bool = False
     broker: Broker | None = None
     guarantees_to: tuple[str, ...] = ()
-    state: str = "state"
+    state: str = ""
     lifetime: Seconds = Seconds(30 * 86400)
     fragment: Bytes = Bytes(FRAGMENT_BYTES)
     largest_bundle: Bytes = Bytes(LARGEST_BUNDLE_BYTES)
@@ -183,8 +184,17 @@ def config_path(given: str | os.PathLike[str] | None) -> Path:
     return Path(given or os.environ.get("PDTN_CONFIG") or Path.home() / USUAL_FOLDER / CONFIG_FILE).absolute()
 
 
+def owner_of(path: Path, config: Config) -> Owner:
+    return Owner(config.name, config.network, os.path.abspath(path.parent))
+
+
 def load_config(path: Path) -> Config:
-    """No error quotes a line of the file, because it may hold a password."""
+    config = read_config(path)
+    return structs.replace(config, state=config.state or str(state_folder(owner_of(path, config))))
+
+
+def read_config(path: Path) -> Config:
+    """Its `state` is empty unless the file names one. No error quotes a line, because it may hold a password."""
     try:
         fields = yaml.load(path.read_bytes(), YAML_LOADER)
         if isinstance(fields, dict) and fields.get("format", str(FORMAT)) != str(FORMAT):
@@ -202,4 +212,4 @@ def load_config(path: Path) -> Config:
     if broker:
         files = {key: getattr(broker, key) for key in ("ca_file", "cert_file", "key_file")}
         broker = structs.replace(broker, **{key: str(path.parent / name) for key, name in files.items() if name})
-    return structs.replace(config, broker=broker, state=str(path.parent / config.state))
+    return structs.replace(config, broker=broker, state=config.state and str(path.parent / config.state))

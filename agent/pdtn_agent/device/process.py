@@ -14,14 +14,17 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msgspec import structs
+
 from pdtn_agent.device.app.mailboxes import Mailboxes
 from pdtn_agent.device.app.server import AppServer
 from pdtn_agent.device.clock import RehearsalClock, clock_for
-from pdtn_agent.device.config import Config, load_config, metrics_address
+from pdtn_agent.device.config import Config, load_config, metrics_address, owner_of, read_config
 from pdtn_agent.device.daemon import Daemon
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.migrations import migrate
 from pdtn_agent.device.setup import Setup, load_setup
+from pdtn_agent.device.state_folder import STORE_FILE, settle
 from pdtn_agent.storage.base import StoreFullError
 from pdtn_agent.storage.device_store import open_store, salvage
 from pdtn_agent.storage.sqlite import SqliteStore, is_damage
@@ -169,7 +172,7 @@ def _run_once(path: Path, setup: Setup, journal: Journal) -> tuple[str | None, S
             setup = agent.setup
 
     try:
-        with contextlib.closing(open_store(Path(setup.config.state) / "store.db")) as store:
+        with contextlib.closing(open_store(Path(setup.config.state) / STORE_FILE)) as store:
             until_stopped(work)
     except (sqlite3.Error, ExceptionGroup) as error:
         cause: BaseException = error
@@ -198,6 +201,9 @@ def serve(path: Path) -> None:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise RunError(f"an agent is running on {state} already") from None
+        if not read_config(path).state:
+            state = settle(owner_of(path, config), state)
+            config = structs.replace(config, state=str(state))
         journal, salvaged_at = Journal(), list[float]()
         damage, setup = _run_once(path, load_setup(path, config), journal)
         while damage:
@@ -208,6 +214,6 @@ def serve(path: Path) -> None:
             salvaged_at = [at for at in salvaged_at if time.monotonic() - at < _IN_A_ROW_S]
             if len(salvaged_at) >= _MAX_SALVAGES_IN_A_ROW:
                 raise RunError(f"the store in {state} is damaged again as soon as it is salvaged; check its disk")
-            salvage(state / "store.db")
+            salvage(state / STORE_FILE)
             salvaged_at.append(time.monotonic())
             damage, setup = _run_once(path, setup, journal)

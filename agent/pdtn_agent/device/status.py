@@ -89,6 +89,7 @@ def disk_status(config: Config, store: SqliteStore, disk: Disk, admission: Admis
         problem = problem or "there is no room for new bundles"
     original = os.fsdecode(store.fact(ORIGINAL_FACT) or b"")
     return {
+        "folder": config.state,
         "state": "full" if problem else "ok",
         "problem": problem,
         "bytes": disk.used_bytes(),

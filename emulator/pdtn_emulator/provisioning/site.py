@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from pdtn_agent.device.config import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
+from pdtn_agent.device.state_folder import INNER_FOLDER, holds_store
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.protocol.topics import file_names
 from pdtn_core.errors import InputError
@@ -65,7 +66,7 @@ def provision_site(scenario: Scenario, out: Path, broker_url: str | None, start:
         edit_notes: list[str] = []
         for name, files in folders.items():
             folders[name], notes = with_edits(out / name, files)
-            edit_notes += notes
+            edit_notes += notes + _store_notes(out / name / INNER_FOLDER)
         out.mkdir(parents=True, exist_ok=True)
         wheels: dict[str, Path] = {}
         for name, files in folders.items():
@@ -81,6 +82,11 @@ def provision_site(scenario: Scenario, out: Path, broker_url: str | None, start:
         period=timetable.period_steps * grid.step_s or None,
         notes=[*members.notes(), *foreign_notes(members, scenario), *_notes(scenario, timetable, broker), *edit_notes],
     )
+
+
+def _store_notes(state: Path) -> list[str]:
+    harm = "which would overwrite a store in the same place on the device; move it out before you copy the folder"
+    return [f"{state} holds a store, {harm}"] if holds_store(state) else []
 
 
 def _authority_in(out: Path) -> Authority:

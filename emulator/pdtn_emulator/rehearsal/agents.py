@@ -9,6 +9,7 @@ import msgspec
 
 from pdtn_agent.device.app import ipc
 from pdtn_agent.device.directory import INBOX
+from pdtn_agent.device.state_folder import INNER_FOLDER
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.rehearsal.channels import CHUNK_BYTES, Channel
 from pdtn_emulator.rehearsal.hosts import Host
@@ -27,7 +28,7 @@ class RefusedError(Exception):
 
 
 def _connection(host: Host) -> contextlib.closing[Channel]:
-    return contextlib.closing(host.dial(f"{host.listening.folder}/state/{ipc.SOCKET_FILE}"))
+    return contextlib.closing(host.dial(f"{host.listening.folder}/{INNER_FOLDER}/{ipc.SOCKET_FILE}"))
 
 
 async def _answer(channel: Channel) -> Any:

@@ -21,6 +21,7 @@ from pdtn_agent.device.config import (
     TCPCL,
     layer_and_address,
 )
+from pdtn_agent.device.state_folder import INNER_FOLDER
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.protocol.topics import file_names
 from pdtn_agent.rehearsal import clock
@@ -158,6 +159,7 @@ class Deployment:
         fields |= {
             "listen": f"{LOOPBACK}:{self.port_of(name)}",
             "beacons": False,
+            "state": INNER_FOLDER,
             "probe": min(max(MIN_PROBE_S, max(_PROBE_S, _PROBE_S_PER_DOOR * doors) * self.pace), MAX_PROBE_S),
             "keepalive": min(math.ceil(keepalive_s), MAX_KEEPALIVE_S),
         }

@@ -77,18 +77,17 @@ def send(as_json: bool, file: str, **arguments: Any) -> None:
 @click.option("--out", required=True, metavar="DIR", help="Where to put the files.")
 @click.option("--count", type=click.IntRange(0), help="Stop after this many files.")
 @click.option("--timeout", metavar="TIME", help="Stop waiting after this long; 0 takes only what is there.")
-@click.option("--service", metavar="NAME", help="Take only this service's.  [default: all]")
+@click.option("--service", metavar="NAME", help="The service whose messages to take.  [default: incoming]")
+@click.option("--all", "takes_all", is_flag=True, help="Take every service's, also those of programs and bridges.")
 @config_option
 @json_flag
-def recv(
-    as_json: bool, out: str, count: int | None, timeout: str | None, service: str | None, config: str | None
-) -> int:
+def recv(as_json: bool, count: int | None, **arguments: Any) -> int:
     """Move files from the inbox into a folder as they come, and print their paths."""
     from pdtn.api import devices
 
     files = []
     try:
-        for file in devices.receiving(out, count, timeout, service, config):
+        for file in devices.receiving(count=count, **arguments):
             files.append(file.as_dict())
             click.echo(file.path, err=as_json)
     except KeyboardInterrupt:

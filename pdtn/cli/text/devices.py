@@ -152,7 +152,7 @@ def _versions(version: Json) -> str:
 
 
 def _disk(disk: Json) -> str:
-    text = f"{size(disk['bytes'])} used, room for {size(disk['room'])}"
+    text = f"{size(disk['bytes'])} used in {disk['folder']}, room for {size(disk['room'])}"
     text = f"full: {disk['problem']}; {text}" if disk["state"] == "full" else text
     return text + (f"; a damaged store is kept as {disk['damaged_original']}" if disk["damaged_original"] else "")
 

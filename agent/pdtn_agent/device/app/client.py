@@ -58,7 +58,7 @@ class Client:
             self._socket.close()
             if isinstance(error, FileNotFoundError | ConnectionRefusedError):
                 advice = f"start one with: pdtn agent --config {config}"
-                raise AgentGoneError(f"no agent is running; {advice}", may_have_heard=False) from None
+                raise AgentGoneError(f"no agent is running on {state}; {advice}", may_have_heard=False) from None
             raise RunError(f"cannot reach the agent in {state}: {error.strerror or error}") from None
         self._lines = self._socket.makefile("rb")
         self._is_unheard = False
