@@ -334,6 +334,10 @@ class Node:
         if self._router.grid != grid and self._forwarder.policy.needs_contact_plan:
             self._forwarder.policy.contact_plan = planned_contacts(self.settings.contact_plan, self._router.grid)
 
+    def doubt_clocks(self, is_own_in_doubt: bool, differing: frozenset[str]) -> None:
+        """For a wall clock, before each `exchange`: whether it may be wrong, and which neighbours' clocks differ."""
+        self._forwarder.doubt_clocks(is_own_in_doubt, differing)
+
     def advance(self, time_s: float, contacts: Sequence[OpenLink]) -> None:
         """Move to `time_s`, when exactly `contacts` are open."""
         self._router.time_s = time_s

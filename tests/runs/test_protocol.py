@@ -99,7 +99,7 @@ def test_every_message_is_as_documented(overheard):
     assert {envelope["body"]["type"] for _, envelope in in_workers} - {"echo"} == {"bulk"}
     for topic, envelope in with_parts_joined(heard + in_workers):
         protocol.check(envelope, "Envelope")
-        assert envelope["version"] == 1
+        assert envelope["version"] == 2
         own = f"pdtn/{envelope['run']}/{in_topic(envelope['sender'])}"
         assert topic.startswith(f"{own}/to/") or (topic, envelope["body"]["type"]) == (f"{own}/adverts", "status")
     assert any("/to/_4ci_c3_a8ge_2f2" in topic for topic, _ in heard)

@@ -1,12 +1,30 @@
-"""The wall clock, made steady: it runs on uptime, and follows a jump of the system's clock only when told to."""
+"""The wall clock, made steady: it runs on uptime, and follows a jump of the system's clock only when told to.
 
+A bundle ages only by time that has surely passed. Uptime is sure. The time for which a device was off is not, because
+a clock that was corrected meanwhile looks just the same. So the clock starts where it last stood, and the way from
+there to the system's time is a jump like any other, across which bundles keep their age. That time is added to their
+age later, if the clock was trusted before the device went off, and once it is trusted again.
+"""
+
+import contextlib
+import math
 import time
+from pathlib import Path
 
+import msgspec
+from msgspec import Struct, structs
+
+from pdtn_agent.device.clock_trust import EARLIEST_S, Comparison, Evidence, Standing, is_synchronised
 from pdtn_agent.rehearsal.clock import ClockFile
+from pdtn_agent.storage import shifting
 from pdtn_agent.storage.sqlite import SqliteStore
 
 _MIN_JUMP_S = 1.0
 _FACT = "clock"
+#: The time is saved so often, and a power cut takes back the rest.
+SAVE_EVERY_S = 300.0
+# A clock that shows less than this for a whole restart may be one that resumes where it was last saved.
+_SHORTEST_OFF_S = 2 * SAVE_EVERY_S
 
 
 def _uptime_s() -> float:
@@ -14,8 +32,38 @@ def _uptime_s() -> float:
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
+def _boot_id() -> str:
+    with contextlib.suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
+    return ""
+
+
+class _Uncounted(Struct, frozen=True):
+    """Whatever was stored by `until_s` has been spared so many `seconds` of age since the clock was last trusted."""
+
+    until_s: float
+    seconds: float = 0.0
+
+
+class _Saved(Struct):
+    time_s: float
+    boot: str = ""
+    uptime_s: float = 0.0
+    was_trusted: bool = False
+    uncounted: _Uncounted | None = None
+    evidence: Evidence = msgspec.field(default_factory=Evidence)
+
+
+def _saved_in(store: SqliteStore) -> _Saved | None:
+    """A store of format 1 has only the time."""
+    with contextlib.suppress(ValueError, msgspec.DecodeError):
+        saved: float | _Saved = msgspec.json.decode(store.fact(_FACT) or b"", type=float | _Saved)
+        return saved if isinstance(saved, _Saved) else _Saved(saved)
+    return None
+
+
 class Clock:
-    """It starts no earlier than its last saved time, so a device that boots into 1970 sees that as a jump too."""
+    """The time of one device, and what that time is worth."""
 
     #: Its seconds in each real one.
     pace = 1.0
@@ -23,8 +71,41 @@ class Clock:
     def __init__(self, store: SqliteStore) -> None:
         self.jumps = 0
         self.last_jump_s: float | None = None
-        self._store = store
-        self._offset_s = max(time.time(), float(store.fact(_FACT) or 0)) - _uptime_s()
+        #: Any earlier time is wrong.
+        self.earliest_s = EARLIEST_S
+        self.evidence = Evidence()
+        #: For how long the device was off without its bundles ageing, by the system's clock. None if that cannot tell.
+        self.off_s: float | None = 0.0
+        self._store, self._boot = store, _boot_id()
+        self._offset_s = time.time() - _uptime_s()
+        self._uncounted: _Uncounted | None = None
+        self._is_starting = False
+        self._is_synchronised = is_synchronised()
+        self._resume(_saved_in(store))
+
+    def _resume(self, saved: _Saved | None) -> None:
+        is_same_boot = saved is not None and bool(self._boot) and saved.boot == self._boot
+        if saved and is_same_boot:
+            resumed_s = saved.time_s + max(0.0, _uptime_s() - saved.uptime_s)
+        else:
+            # Bundles may have come after the time was last saved, and a salvage may have lost that time.
+            resumed_s = max(saved.time_s if saved else -math.inf, shifting.latest_time_s(self._store))
+            if resumed_s == -math.inf:
+                return
+            saved = saved or _Saved(resumed_s)
+            # It may have been another boot or not, unless both are known. A new one began after the last ended.
+            resumed_s += _uptime_s() if saved.boot and self._boot else 0.0
+        self.evidence, self._uncounted, gap_s = saved.evidence, saved.uncounted, time.time() - resumed_s
+        if is_same_boot and abs(gap_s) <= _MIN_JUMP_S:
+            return
+        self.evidence.is_confirmed = False
+        self.evidence.may_have_stopped = gap_s < _SHORTEST_OFF_S and bool(saved.boot or gap_s < 0)
+        if saved.was_trusted and self._is_synchronised and gap_s >= 0:
+            return
+        if saved.was_trusted and not self._uncounted:
+            self._uncounted = _Uncounted(resumed_s)
+        self.off_s = None if self.evidence.may_have_stopped else gap_s
+        self._offset_s, self._is_starting = resumed_s - _uptime_s(), abs(gap_s) > _MIN_JUMP_S
 
     def now_s(self) -> float:
         return _uptime_s() + self._offset_s
@@ -37,29 +118,107 @@ class Clock:
         """How long so many of its seconds really take. A machine needs `at_least_s` for the wait, at any pace."""
         return max(seconds / self.pace, min(seconds, at_least_s))
 
+    # What it is worth
+
+    def ask_kernel(self) -> None:
+        """Call it every few seconds."""
+        self._is_synchronised = is_synchronised()
+
+    @property
+    def is_wrong(self) -> bool:
+        """It also is while a full disk keeps it from following a jump."""
+        return (self.now_s() < self.earliest_s and not self._is_synchronised) or bool(self.jump_s())
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.is_wrong or self.evidence.is_contradicted(self._is_synchronised)
+
+    @property
+    def is_trusted(self) -> bool:
+        return (self._is_synchronised or self.evidence.is_confirmed) and not self.is_in_doubt
+
+    @property
+    def standing(self) -> Standing:
+        if self.is_in_doubt:
+            return Standing.WRONG if self.is_wrong else Standing.UNSURE
+        if self._is_synchronised:
+            return Standing.SYNCHRONISED
+        return Standing.UNSURE if self.evidence.may_have_stopped else Standing.PLAUSIBLE
+
+    def compare(self, neighbour: str, comparison: Comparison) -> None:
+        before = self.is_trusted, self.evidence.comparisons.get(neighbour)
+        self.evidence.note(neighbour, comparison)
+        if before != (self.is_trusted, comparison):
+            with contextlib.suppress(OSError):
+                self.save()
+
+    # Jumps, and the time for which the device was off
+
     def jump_s(self) -> float:
         """How far the system's clock has jumped away from this one, or 0."""
         before_s, system_s, after_s = self.now_s(), time.time(), self.now_s()
         gap_s = system_s - min(max(system_s, before_s), after_s)
         return gap_s if abs(gap_s) > _MIN_JUMP_S else 0.0
 
+    def follow(self, jump_s: float) -> bool:
+        """Jump, while the stored bundles keep their age. False if that was only the time for which the device was off.
+
+        It raises StoreFullError, and changes nothing, if the store refuses.
+        """
+        is_jump, uncounted, evidence = not self._is_starting or jump_s < 0, self._uncounted, self.evidence
+        if uncounted:
+            uncounted = _Uncounted(uncounted.until_s + jump_s, uncounted.seconds + jump_s)
+        if is_jump:
+            # The neighbours were compared with another time.
+            evidence = Evidence(may_have_stopped=self._is_starting)
+        with self._store.transaction():
+            shifting.keep_ages(self._store, jump_s)
+            self._write(time_s=self.now_s() + jump_s, was_trusted=False, uncounted=uncounted, evidence=evidence)
+        self._offset_s += jump_s
+        self._is_starting, self._uncounted, self.evidence = False, uncounted, evidence
+        if is_jump:
+            self.jumps, self.last_jump_s = self.jumps + 1, jump_s
+        self.ask_kernel()
+        return is_jump
+
+    def count_time_off(self) -> bool:
+        """Age the stored bundles by the time for which the device was off, if that is known now. True if it did.
+
+        It raises StoreFullError, and changes nothing, if the store refuses.
+        """
+        if not (uncounted := self._uncounted) or not self.is_trusted:
+            return False
+        with self._store.transaction():
+            if uncounted.seconds > 0:
+                shifting.add_age(self._store, uncounted.seconds, uncounted.until_s)
+            self._write(uncounted=None)
+        self._uncounted = None
+        return uncounted.seconds > 0
+
     def save(self) -> None:
         with self._store.transaction():
-            self.write(self.now_s())
+            self._write()
 
-    def write(self, time_s: float) -> None:
-        """Call it within a transaction."""
-        self._store.write_fact(_FACT, b"%f" % time_s)
-
-    def follow(self, jump_s: float) -> None:
-        self._offset_s += jump_s
-        self.jumps, self.last_jump_s = self.jumps + 1, jump_s
+    def _write(self, **changes: object) -> None:
+        saved = _Saved(self.now_s(), self._boot, _uptime_s(), self.is_trusted, self._uncounted, self.evidence)
+        self._store.write_fact(_FACT, msgspec.json.encode(structs.replace(saved, **changes)))
 
 
 class RehearsalClock(Clock):
+    """All agents of a rehearsal read the same file, so this clock is always right."""
+
     def __init__(self, store: SqliteStore, file: ClockFile) -> None:
         super().__init__(store)
-        self._file, self.pace = file, file.pace
+        self._file, self.pace, self._is_synchronised = file, file.pace, True
+
+    def _resume(self, saved: _Saved | None) -> None:
+        pass
+
+    def ask_kernel(self) -> None:
+        pass
+
+    def compare(self, neighbour: str, comparison: Comparison) -> None:
+        pass
 
     def now_s(self) -> float:
         return self._file.now_s()

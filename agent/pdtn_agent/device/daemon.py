@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,7 +21,8 @@ from pdtn_agent.device.app.mailboxes import Mailboxes
 from pdtn_agent.device.app.outbox import Outbox
 from pdtn_agent.device.app.resender import Resender
 from pdtn_agent.device.app.server import Parts
-from pdtn_agent.device.clock import Clock
+from pdtn_agent.device.clock import SAVE_EVERY_S, Clock
+from pdtn_agent.device.clock_trust import EARLIEST_S
 from pdtn_agent.device.contact_log import ContactLog
 from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.introductions import Introductions
@@ -47,7 +49,7 @@ _MEMORY_S = 30 * 86400.0
 # Each kind of note on past bundles may take this share of the room, or the notes alone would fill a small disk.
 _MEMORY_SHARE = 1 / 16
 _NOTED_BYTES_PER_S = 200_000
-_MAX_INCARNATION = 2**32
+_MAX_INCARNATION, _MAX_SKIPPED = 2**32, 1024
 # What users send in quick succession is gathered for this long, and leaves as one batch.
 _GATHER_S = 0.02
 
@@ -61,7 +63,7 @@ class Daemon:
     What stays true:
 
     - It makes no routing or forwarding decision, and everything runs on one thread.
-    - A jump of the system's clock changes no bundle's age.
+    - No bundle ages on the word of a clock that is not trusted.
     - A full disk does not stop it. The node refuses new bundles, and goes on handing over those that it has.
     - A damaged store ends it with an error for which `is_damage` holds. Its process salvages the store and starts anew.
     """
@@ -80,8 +82,12 @@ class Daemon:
         config, directory = setup.config, Directory(setup.config)
         self._config, self._store, self._disk, self._clock = config, store, store.disk, clock
         self._journal, self._mailboxes, self._announce = journal, mailboxes, announce
-        # From the clock too, so that neighbours still listen to a node whose store was wiped.
-        incarnation = store.next_incarnation(at_least=min(int(time.time()), _MAX_INCARNATION))
+        clock.earliest_s = max(EARLIEST_S, setup.timetable.provisioned_s)
+        clock.evidence.keep_only(config.nodes)
+        # It should be higher than on any card that the device has had. A clock mostly sees to that. Without one, chance
+        # keeps it from being the same, and neighbours say if it is too low.
+        least = min(int(time.time()), _MAX_INCARNATION)
+        incarnation = store.next_incarnation(at_least=least, skipping=secrets.randbelow(_MAX_SKIPPED))
         self._admission = admission = Admission(store, self._disk, config.name)
         self._node = node = Node(setup.settings, store, incarnation, clock.now_s(), admission)
         self._has_work = asyncio.Event()
@@ -95,8 +101,8 @@ class Daemon:
         fates.account_for_salvage()
         self._contact_log = ContactLog(Path(config.state) / "contacts.csv", node.name)
         wake = self._has_work.set
-        links: dict[str, PeerLink] = {}
-        self._introductions = introductions = Introductions(setup.timetable.version)
+        self._links = links = dict[str, PeerLink]()
+        self._introductions = introductions = Introductions(setup.timetable.version, clock, node.settings.grid.step_s)
         self._transport = transport = RoutingTransport(node, config, links, wake, introductions.note_protocol)
         self._dispatcher = dispatcher = Dispatcher(
             node,
@@ -151,6 +157,8 @@ class Daemon:
             _log.info("%r has stopped, holding %d bundles", node.name, node.snapshot().held_copies)
 
     def _on_session(self, name: str, session: LinkSession | None) -> None:
+        # The neighbour may just have confirmed the clock, and must get no bundle whose lifetime has ended meanwhile.
+        self._count_time_off()
         self._dispatcher.on_session(name, session)
         self._journal.report(Met(self._clock.now_s(), name, session is not None))
 
@@ -193,6 +201,7 @@ class Daemon:
             if time.monotonic() >= self._jump_at and (jump_s := self._clock.jump_s()):
                 self._follow_clock(jump_s)
         self._node.roll(self._clock.now_s())
+        self._node.doubt_clocks(self._clock.is_in_doubt, self._clock.evidence.differing)
         self._transport.work()
         self._dispatcher.work()
         with self._tolerating_a_full_disk():
@@ -231,15 +240,20 @@ class Daemon:
         # This rewrites every row. If there is no room for that, the contacts that could make some must get their turn.
         self._jump_at = time.monotonic() + _TIDY_EVERY_S
         self._adapters.end_all("the clock has jumped")
-        with self._store.transaction():
-            for part in (self._store, self._inbox, self._outbox.sent_log):
-                part.shift_times(jump_s)
-            self._clock.write(self._clock.now_s() + jump_s)
+        if self._clock.follow(jump_s):
+            _log.warning("the clock has jumped by %+.0f s", jump_s)
         self._jump_at = -math.inf
-        self._clock.follow(jump_s)
+        self._reload_bundles()
+
+    def _count_time_off(self) -> None:
+        """The node can read its bundles anew only between contacts."""
+        with self._tolerating_a_full_disk():
+            if not self._links and self._clock.count_time_off():
+                self._reload_bundles()
+
+    def _reload_bundles(self) -> None:
         self._node.roll(self._clock.now_s())
         self._note(self._node.reload_bundles())
-        _log.warning("the clock has jumped by %+.0f s", jump_s)
 
     def _do_chores(self) -> None:
         now, now_s = time.monotonic(), self._clock.now_s()
@@ -251,6 +265,9 @@ class Daemon:
         self._short_room_bytes = self._disk.room_bytes() if self._admission.has_refused_lately() else None
         if now >= self._retry_at:
             self._retry_at = now + self._clock.real_s(_RETRY_EVERY_S, at_least_s=_TICK_S / 2)
+            self._clock.ask_kernel()
+            self._count_time_off()
+            self._introductions.log_warnings()
             self._dispatcher.retry_deferred()
             self._inbox.retry_receipts()
             self._contact_log.write_long_ones(now_s)
@@ -267,7 +284,7 @@ class Daemon:
             for part in (self._store, self._inbox, self._outbox.sent_log):
                 part.forget(now_s - _MEMORY_S, budget_bytes)
         if now >= self._save_at:
-            self._save_at = now + _TIDY_EVERY_S
+            self._save_at = now + SAVE_EVERY_S
             self._clock.save()
         if now >= self._count_at:
             self._count_at = now + _TICK_S

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 from msgspec import structs
 
+from pdtn_agent.device.app.kept import KeptBundles
 from pdtn_agent.device.app.mailboxes import Mailboxes
 from pdtn_agent.device.app.server import AppServer
 from pdtn_agent.device.clock import RehearsalClock, clock_for
@@ -52,6 +53,9 @@ class Agent:
         journal.logs_bundles = setup.config.log_bundles
         self._clock, self._mailboxes = clock_for(store), Mailboxes()
         migrate(store, self._clock.now_s())
+        if self._clock.off_s != 0:
+            with contextlib.suppress(StoreFullError), store.transaction():
+                KeptBundles(store).hasten(self._clock.off_s, self._clock.now_s())
         journal.is_rehearsed = isinstance(self._clock, RehearsalClock)
         self._server = AppServer(Path(setup.config.state), self._mailboxes, lambda: self._daemon.parts, self.reload)
         self._tasks, self._is_reloading = asyncio.TaskGroup(), asyncio.Lock()

@@ -18,7 +18,8 @@ from pdtn_core.routing.tables import Table
 
 
 def clock_status(clock: Clock) -> Json:
-    return {"time": round(clock.now_s(), 3), "jumps": clock.jumps, "last_jump": clock.last_jump_s}
+    state = "in doubt" if clock.is_in_doubt else "trusted" if clock.is_trusted else "unchecked"
+    return {"time": round(clock.now_s(), 3), "state": state, "jumps": clock.jumps, "last_jump": clock.last_jump_s}
 
 
 def broker_status(config: Config, connection: Connection | None) -> Json | None:

@@ -19,11 +19,14 @@ class Timetable(Struct, frozen=True):
     A node's own tables say how long a bundle takes from it, and `returns` how long one takes to it. For each other
     node that is `pack` of [send step, quantile]: the steps until it arrives, or NEVER. If it `repeats`,
     the send steps are those of one period.
+
+    `provisioned_s` is the start of the day on which it was written, so a clock that reads less is wrong.
     """
 
     version: str | None = None
     returns: dict[str, bytes] = {}
     repeats: bool = False
+    provisioned_s: float = 0.0
 
     def __post_init__(self) -> None:
         try:

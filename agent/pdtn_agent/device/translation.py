@@ -130,21 +130,32 @@ def part_of(wire: WireBundle) -> str:
     return with_attempt(span, handling_of(wire).attempt)
 
 
-def described(wire: WireBundle, directory: Directory, now_s: float) -> Bundle:
+def age_of(wire: WireBundle, now_s: float, is_clock_trusted: bool) -> float:
+    """Without an age block, only our clock can tell a bundle's age. If that is not trusted, it counts as new."""
+    age_s = blocks.age_s(wire, now_s)
+    return age_s if is_clock_trusted or wire.extension(BlockType.AGE) is not None else 0.0
+
+
+def described(wire: WireBundle, directory: Directory, now_s: float, is_clock_trusted: bool = True) -> Bundle:
     destination = directory.routed_to(wire.destination)
     if destination is None:
         raise MalformedError(f"no node of this network has the endpoint {wire.destination[:100]!r}")
     part, priority = part_of(wire), handling_of(wire).priority
-    created_s, source = now_s - blocks.age_s(wire, now_s), directory.name_of(wire.source) or wire.source
+    created_s, source = now_s - age_of(wire, now_s, is_clock_trusted), directory.name_of(wire.source) or wire.source
     expires_s = created_s + wire.lifetime_ms / 1000
     return Bundle(whole_id(wire) + part, source, destination, created_s, expires_s, len(wire.payload), priority)
 
 
 def arrived(
-    wire: WireBundle, directory: Directory, is_from_ours: bool, now_s: float, received: bytes | None = None
+    wire: WireBundle,
+    directory: Directory,
+    is_from_ours: bool,
+    now_s: float,
+    received: bytes | None = None,
+    is_clock_trusted: bool = True,
 ) -> StoredCopy:
     """A bundle that goes no further is stored as the bytes that were `received`, if they are given."""
-    bundle = described(wire, directory, now_s)
+    bundle = described(wire, directory, now_s, is_clock_trusted)
     limit, hops = blocks.hop_count(wire) or (1, 0)
     if blocks.asked_by_unknown_blocks(wire) & BlockFlag.DELETE_BUNDLE_IF_UNKNOWN:
         raise DeletedError("it has a block that must be understood", reports.BLOCK_UNSUPPORTED)

@@ -13,7 +13,8 @@ from pdtn_agent.forwarding.sender import Sender
 from pdtn_agent.forwarding.session import PeerSession
 from pdtn_agent.forwarding.summary import MAX_LISTED, shared_slots, spans_of
 from pdtn_agent.forwarding.transfer_state import TransferState
-from pdtn_agent.policies.base import Policy, SteadyPolicy
+from pdtn_agent.forwarding.wrong_hours import WrongHours
+from pdtn_agent.policies.base import Policy, SteadyPolicy, Timetabled
 from pdtn_agent.protocol.bundles import OpenLink
 from pdtn_agent.protocol.forwarding import ContactMessage, Data, Hello, Offer, Receipt, Reply, Verdict
 from pdtn_agent.settings import NodeSettings
@@ -136,6 +137,15 @@ class Forwarder:
         self.state.remind_afresh(now_s, in_pieces=bool(self._settings.batch_copies))
         self.review()
 
+    def doubt_clocks(self, is_own_in_doubt: bool, differing: frozenset[str]) -> None:
+        if not isinstance(self.policy, Timetabled):
+            return
+        hours = self._sender.wrong_hours or WrongHours(self.state, self.policy, self._settings.grid.step_s)
+        self._sender.wrong_hours = hours
+        if (hours.is_clock_in_doubt, hours.differing) != (is_own_in_doubt, differing):
+            hours.is_clock_in_doubt, hours.differing = is_own_in_doubt, differing
+            self.review()
+
     def review(self) -> None:
         """Time or new tables may have changed the policy's mind."""
         self._review_s = math.inf
@@ -163,6 +173,8 @@ class Forwarder:
             session = self._sessions.get(sender)
             if isinstance(message, Data):
                 self.receiver.take(sender, message, session, now_s)
+                if self._sender.wrong_hours:
+                    self._sender.wrong_hours.note_crossings(message.copies, sender, now_s)
                 if self._queue_watch:
                     self._queue_watch.note_received(sender, message.copies)
             elif session is None:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.forwarding.session import Batch, BatchItem, PeerSession
 from pdtn_agent.forwarding.transfer_state import TransferState
+from pdtn_agent.forwarding.wrong_hours import WrongHours
 from pdtn_agent.policies.base import Policy
 from pdtn_agent.protocol.bundles import Bundle, Copy, urgency
 from pdtn_agent.protocol.forwarding import Data, Offer, Receipt, Reply, Verdict
@@ -44,6 +45,8 @@ class Sender:
         self._copies = state.buffer.copies
         self._policy = policy
         self._settings = settings
+        #: Only a device has it.
+        self.wrong_hours: WrongHours | None = None
         self._serial = incarnation * _BATCHES_PER_INCARNATION
 
     def decide(self, session: PeerSession, now_s: float) -> None:
@@ -78,7 +81,8 @@ class Sender:
         return self._policy.replicates and copy.bundle.destination == session.peer.name
 
     def _judge(self, session: PeerSession, slots: Iterable[str], now_s: float) -> None:
-        copies, name, decide, peer = self._copies, self._state.name, self._policy.decide, session.peer
+        copies, name, peer = self._copies, self._state.name, session.peer
+        decide = (self.wrong_hours or self._policy).decide
         for slot in slots:
             copy = copies.get(slot)
             if copy is None or copy.arrived_s > now_s or copy.bundle.destination == name:
@@ -250,6 +254,8 @@ class Sender:
             if self._settings.reports_given_up:
                 ids = [self._copies[slot].bundle.id for slot, tickets in tickets_kept.items() if not tickets]
                 self._state.records.append(GivenUp(now_s, ids))
+            if self.wrong_hours:
+                self.wrong_hours.note_crossings(map(self._copies.__getitem__, tickets_kept), session.peer.name, now_s)
             self._state.give_up(tickets_kept)
         if session.backlog is not None:
             self._note_answer(session, session.backlog, batch, answer)

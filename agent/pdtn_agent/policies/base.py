@@ -138,6 +138,18 @@ class Policy:
         return False
 
 
+class Timetabled(Policy):
+    """One that chooses by the hour, and so needs another way to choose when a device's clock is in doubt."""
+
+    def leads_toward(self, copy: Copy, peer: str) -> bool:
+        """Whether `peer` is a next hop for the copy at any hour."""
+        raise NotImplementedError
+
+    def is_out_of_date(self, copy: Copy, now_s: float) -> bool:
+        """Whether the copy's routes are for another period, although the timetable goes on."""
+        return False
+
+
 class SteadyPolicy(Policy):
     """One whose `awaits` names the peers, and changes its answer only with new routes or at `reconsider_at`.
 

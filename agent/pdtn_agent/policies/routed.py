@@ -3,8 +3,9 @@
 import math
 from typing import ClassVar, NamedTuple
 
-from pdtn_agent.policies.base import Handover, Peer, Policy, SteadyPolicy
+from pdtn_agent.policies.base import Handover, Peer, SteadyPolicy, Timetabled
 from pdtn_agent.protocol.bundles import Copy
+from pdtn_agent.routing.installed import InstalledRoutes
 from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import NodeSettings
 from pdtn_core.contacts.grid import TICK_S
@@ -13,7 +14,7 @@ from pdtn_core.routing.instance import Instance
 from pdtn_core.routing.order_spec import PAPER, RANKED, Order
 
 
-class Routed(Policy):
+class Routed(Timetabled):
     """A policy that has routes computed for it under `order`."""
 
     order: ClassVar[Order]
@@ -30,6 +31,23 @@ class Routed(Policy):
     def next_step_s(self, now_s: float) -> float:
         grid = self.settings.grid
         return grid.time_of(grid.step_holding(now_s) + 1)
+
+    def routes_of(self, copy: Copy) -> InstalledRoutes | None:
+        routes = self.router.routes(copy.scheme) if isinstance(copy.scheme, Instance) else None
+        # A copy that has outlived its scheme's tables is better off on the ordinary ones than stranded.
+        return routes or self.router.routes(Instance(copy.bundle.destination, self.order))
+
+    def leads_toward(self, copy: Copy, peer: str) -> bool:
+        routes = self.routes_of(copy)
+        return routes is not None and peer in routes.table.next_hops
+
+    def is_out_of_date(self, copy: Copy, now_s: float) -> bool:
+        if self.settings.repeats or not self.settings.period_steps or not (routes := self.routes_of(copy)):
+            return False
+        table = routes.table
+        # Routes for a later period come from a destination whose clock is ahead.
+        is_early, is_over = now_s < table.grid.start_s, not table.next_from(table.grid.step_holding(now_s))
+        return routes.layout.grid != self.router.grid and (is_early or is_over)
 
 
 class _Known(NamedTuple):
@@ -60,10 +78,7 @@ class Ranked(Routed, SteadyPolicy):
             version, since_s, until_s, binding = known
             if version == self.router.version and since_s <= copy.arrived_s < until_s and now_s < binding.until_s:
                 return binding
-        routes = self.router.routes(copy.scheme) if isinstance(copy.scheme, Instance) else None
-        # A copy that has outlived its scheme's tables is better off on the ordinary ones than stranded.
-        routes = routes or self.router.routes(Instance(copy.bundle.destination, self.order))
-        if not routes:
+        if not (routes := self.routes_of(copy)):
             return Binding((), math.inf)
         grid, since_s = routes.table.grid, max(copy.arrived_s, routes.since_s)
         chain = bindings(routes.table, self.router.local_plan(routes.layout.grid), since_s)

@@ -69,6 +69,10 @@ class Utility(Routed):
             self._rows, self._rows_of = rows, (step, self.router.version)
         return self._rows
 
+    def leads_toward(self, copy: Copy, peer: str) -> bool:
+        """It judges whoever comes by the meetings that it has counted, which need no clock."""
+        return False
+
     def meet(self, peer: Peer, now_s: float) -> None:
         rows, step, meetings = self.greeting(peer, now_s), self.step_at(now_s), self._meetings
         if meetings.add(peer.name, step):

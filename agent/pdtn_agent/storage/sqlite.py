@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
-from msgspec import structs
 
 from pdtn_agent.protocol.bundles import Copy, slot_of
 from pdtn_agent.routing.installed import InstalledRoutes
@@ -243,19 +242,6 @@ class SqliteStore:
         for table in ("transfers", "delivered"):
             self.delete_rows(table, f"expires_s < ? OR {all_but_last(table, keep)}", expired_before_s)
 
-    def shift_times(self, by_s: float) -> None:
-        """Keep every bundle's age across a jump of the clock. Call it within a transaction."""
-        for copy in self.copies():
-            bundle = copy.bundle
-            expires_s = None if bundle.expires_s is None else bundle.expires_s + by_s
-            bundle = structs.replace(bundle, created_s=bundle.created_s + by_s, expires_s=expires_s)
-            shifted = structs.replace(copy, bundle=bundle, arrived_s=copy.arrived_s + by_s)
-            self.db.execute(
-                "UPDATE copies SET copy = ? WHERE slot = ?", (msgspec.msgpack.encode(shifted), slot_of(copy))
-            )
-        for table in ("transfers", "delivered"):
-            self.db.execute(f"UPDATE {table} SET expires_s = expires_s + ?", (by_s,))
-
     def copies(self) -> list[Copy]:
         return self._copies_where("1")
 
@@ -316,7 +302,7 @@ class SqliteStore:
         """Call it within a transaction."""
         self.db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
-    def next_incarnation(self, at_least: int = 1) -> int:
-        incarnation = max(int(self.fact("incarnation") or 0) + 1, at_least)
+    def next_incarnation(self, at_least: int = 1, skipping: int = 0) -> int:
+        incarnation = max(int(self.fact("incarnation") or 0) + 1, at_least) + skipping
         self.set_fact("incarnation", b"%d" % incarnation)
         return incarnation

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,11 @@ class Table:
         """The interval that holds `step`, or else the first after it."""
         place = bisect_right(self.intervals, step, key=lambda interval: interval.end_step)
         return self.intervals[place] if place < len(self.intervals) else None
+
+    @cached_property
+    def next_hops(self) -> frozenset[str]:
+        """Those of all intervals."""
+        return frozenset(name for interval in self.intervals for name in interval.next_hops)
 
     def at_time(self, time_s: float) -> tuple[str, ...]:
         return self.at_step(self.grid.step_holding(time_s))

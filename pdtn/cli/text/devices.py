@@ -124,7 +124,7 @@ def status_lines(status: Json) -> Iterator[str]:
     rows = [
         ["node", f"{status['name']} ({status['eid']})"],
         ["version", _versions(status["version"])],
-        ["clock", moment(clock["time"]) + (jumps if clock["jumps"] else "")],
+        ["clock", f"{moment(clock['time'])}, {clock['state']}" + (jumps if clock["jumps"] else "")],
         ["broker", f"{broker['address']}, {reach}" if broker else "none"],
         ["queue", f"{counted(queue['bundles'], 'bundle')}, {size(queue['bytes'])}"],
         ["inbox", f"{counted(inbox['files'], 'file')}, {size(inbox['bytes'])}{coming if inbox['partial'] else ''}"],

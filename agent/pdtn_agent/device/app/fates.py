@@ -155,7 +155,8 @@ class Fates:
             return True
         row = self._store.db.execute("SELECT payload FROM payloads WHERE slot = ?", (slot,)).fetchone()
         try:
-            copy, stored, _ = arrived(bundles.decode(row[0] if row else b""), self._directory, False, now_s)
+            wire = bundles.decode(row[0] if row else b"")
+            copy, stored, _ = arrived(wire, self._directory, False, now_s, is_clock_trusted=self._clock.is_trusted)
         except (MalformedError, DeletedError):
             return False
         # It has been taken once already, and would be turned away as a repeat.

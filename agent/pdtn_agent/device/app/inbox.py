@@ -178,7 +178,9 @@ class Inbox:
     def _add_piece(self, bundle_id: str, wire: WireBundle, now_s: float) -> bool:
         db, file, size = self._db, whole_id(wire), len(wire.payload) if wire.total is None else wire.total
         source = self._directory.name_of(wire.source) or wire.source
-        expires_s = now_s - blocks.age_s(wire, now_s) + wire.lifetime_ms / 1000
+        age_s, lifetime_s = blocks.age_s(wire, now_s), wire.lifetime_ms / 1000
+        # The node has taken it as alive, so an age beyond its lifetime comes of a clock that is not trusted.
+        expires_s = now_s + lifetime_s - (age_s if age_s <= lifetime_s else 0.0)
         unreported = None
         if wire.flags & Flag.REPORT_DELIVERY:
             handling = tuple(block for block in wire.extensions if block.kind == BlockType.HANDLING)
@@ -277,10 +279,6 @@ class Inbox:
         query = "SELECT total(length) FROM files JOIN pieces ON file = files.id WHERE state = ?"
         (partial_bytes,) = self._db.execute(query, (PARTIAL,)).fetchone()
         return {"files": files, "bytes": int(size), "partial": partial, "partial_bytes": int(partial_bytes)}
-
-    def shift_times(self, by_s: float) -> None:
-        """Call it within a transaction."""
-        self._db.execute("UPDATE files SET arrived_s = arrived_s + ?1, expires_s = expires_s + ?1", (by_s,))
 
     def drop_unfinished(self, expired_before_s: float) -> None:
         query = "SELECT id FROM files WHERE state = ? AND expires_s < ?"

@@ -27,7 +27,7 @@ class KeptBundles:
         self._db.execute("REPLACE INTO kept VALUES (?, ?, ?)", (bundle_id, offset, stored))
 
     def note_receipt(self, bundle_id: str) -> None:
-        """It is due at once, to be released."""
+        """Mark the bundle as confirmed, so that the resender deletes its copy."""
         self._db.execute("UPDATE resends SET due_s = 0 WHERE id = ?", (bundle_id,))
 
     def get(self, bundle_id: str) -> Kept | None:
@@ -51,5 +51,12 @@ class KeptBundles:
         self._store.delete_rows("kept", "id = ?", bundle_id)
         self._store.delete_rows("resends", "id = ?", bundle_id)
 
-    def shift_times(self, by_s: float) -> None:
-        self._db.execute("UPDATE resends SET due_s = due_s + ? WHERE due_s", (by_s,))
+    def hasten(self, off_s: float | None, now_s: float) -> None:
+        """The device has been off for `off_s`, which counts toward each wait even if it does not age the bundles.
+
+        If that time is unknown, each wait is halved. A device that is on for minutes a day then still sends again.
+        """
+        if off_s is None:
+            self._db.execute("UPDATE resends SET due_s = (due_s + ?1) / 2 WHERE due_s AND due_s > ?1", (now_s,))
+        else:
+            self._db.execute("UPDATE resends SET due_s = due_s - ? WHERE due_s", (off_s,))

@@ -17,6 +17,7 @@ from pdtn_agent.device.app.ipc import Post, Sent
 from pdtn_agent.device.app.kept import Kept
 from pdtn_agent.device.app.round_trip import RoundTrip, round_trip
 from pdtn_agent.device.app.sent_log import SentLog
+from pdtn_agent.device.app.sequence_numbers import SequenceNumbers
 from pdtn_agent.device.app.spool import Spool, part_bytes
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import EXPRESS_BYTES, MAX_LIFETIME_S, MIN_LIFETIME_S, Config
@@ -33,7 +34,6 @@ from pdtn_core.delivery.guarantee import parse_guarantee
 from pdtn_core.errors import InputError, RunError
 
 _HOP_LIMIT = 255
-_SEQUENCES_AT_ONCE = 1000
 MAX_NAME_CHARACTERS = 255
 # In a stream of messages, the daemon tells the node the time often enough.
 _STALE_S = 0.03
@@ -78,25 +78,21 @@ class Outbox:
         self.on_stored: Callable[[int], None] = lambda _: None
         self._node, self._store, self._admission = node, store, admission
         self._directory, self._timetable, self._clock, self._journal = directory, timetable, clock, journal
-        self._sequence = self._reserved = int(store.fact("sequence") or 0)
+        self._sequences = SequenceNumbers(store, bool(node.settings.foreign))
         self._forecaster = Forecaster(node, clock)
         self.sent_log = SentLog(node, store, directory, clock, journal)
 
     def _dtn_time_ms(self) -> int:
-        return max(0, round((self._clock.now_s() - EPOCH_S) * 1000))
+        """0 stands for an unknown time. Some nodes go by any other, and would delete our bundles if it were wrong."""
+        return max(0, round((self._clock.now_s() - EPOCH_S) * 1000)) if self._clock.is_trusted else 0
 
     def _new(self, source: str, destination: str, lifetime_ms: int, flags: int, priority: int) -> WireBundle:
-        """Creation times may repeat after a clock jump, so sequence numbers never do, even across restarts."""
-        if self._sequence == self._reserved:
-            self._store.set_fact("sequence", b"%d" % (self._reserved + _SEQUENCES_AT_ONCE))
-            self._reserved += _SEQUENCES_AT_ONCE
-        self._sequence += 1
         wire = WireBundle(
             destination=destination,
             source=source,
             report_to=self._directory.own_id,
             created_ms=self._dtn_time_ms(),
-            sequence=self._sequence,
+            sequence=self._sequences.next(),
             lifetime_ms=lifetime_ms,
             flags=flags,
             extensions=_FIRST_BLOCKS,

@@ -186,11 +186,6 @@ class SentLog:
             "resend_at": kept.due_s if kept and 0 < kept.due_s < expires_s else None,
         }
 
-    def shift_times(self, by_s: float) -> None:
-        """Call it within a transaction."""
-        self._db.execute("UPDATE sent SET created_s = created_s + ?1, expires_s = expires_s + ?1", (by_s,))
-        self.kept.shift_times(by_s)
-
     def forget(self, expired_before_s: float, budget_bytes: int) -> None:
         surplus = all_but_last("sent", budget_bytes // _ROW_BYTES)
         self._store.delete_rows("sent", f"expires_s < ? OR ({surplus} AND NOT {_IS_HELD})", expired_before_s)

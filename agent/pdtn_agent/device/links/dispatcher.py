@@ -126,7 +126,8 @@ class Dispatcher:
                 self._fates.note_received(wire)
 
         try:
-            arrival = arrived(wire, self._directory, self._links[name].is_ours, self._clock.now_s(), data)
+            clock = self._clock
+            arrival = arrived(wire, self._directory, self._links[name].is_ours, clock.now_s(), data, clock.is_trusted)
         except DeletedError as error:
             self._fates.note_deleted(wire, name, error)
             done(Reply.YES)

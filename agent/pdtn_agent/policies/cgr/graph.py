@@ -44,6 +44,7 @@ class ContactGraph:
         for contact in plan:
             if contact.probability > 0:
                 pairs.setdefault((contact.sender, contact.receiver), []).append(contact)
+        self._hops: dict[str, dict[str, int]] = {}
         self._series: dict[str, dict[str, Series]] = {}
         for (sender, receiver), contacts in sorted(pairs.items()):
             self._series.setdefault(sender, {})[receiver] = Series(contacts)
@@ -51,6 +52,16 @@ class ContactGraph:
     def series_from(self, sender: str) -> dict[str, Series]:
         """By receiver, in order of name."""
         return self._series.get(sender, {})
+
+    def hops_to(self, destination: str) -> dict[str, int]:
+        """By node, the fewest hops over contacts at any time. A node with no way there is left out."""
+        if destination not in self._hops:
+            hops, farthest = {}, {destination}
+            for count in range(len(self._series) + 1):
+                hops |= dict.fromkeys(farthest, count)
+                farthest = {node for node, to in self._series.items() if node not in hops and to.keys() & farthest}
+            self._hops[destination] = hops
+        return self._hops[destination]
 
 
 _latest = ContactGraph(())

@@ -4,7 +4,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 
-from pdtn_agent.policies.base import Handover, Peer, Policy
+from pdtn_agent.policies.base import Handover, Peer, Timetabled
 from pdtn_agent.policies.cgr.first_hops import FirstHops
 from pdtn_agent.policies.cgr.graph import graph_of
 from pdtn_agent.policies.cgr.history import History
@@ -20,7 +20,7 @@ _MAX_REMEMBERED_BUNDLES = 10_000
 _Query = tuple[str, int, int, frozenset[str], frozenset[str]]
 
 
-class Cgr(Policy):
+class Cgr(Timetabled):
     """A bundle goes to the entry node of its best route, when that route's first contact is open.
 
     What stays true:
@@ -156,6 +156,11 @@ class Cgr(Policy):
         if route and route.entry_node == peer.name and self._first_hops:
             return Handover(copy.tickets, 0) if self._first_hops.is_open(route.first.contact) else None
         return None
+
+    def leads_toward(self, copy: Copy, peer: str) -> bool:
+        """Whether the peer is fewer hops from the destination, by all the contacts of the plan."""
+        hops = graph_of(self._plan).hops_to(copy.bundle.destination)
+        return hops.get(peer, math.inf) < hops.get(self.node, math.inf)
 
     def review_at(self, now_s: float) -> float:
         self._follow_plan(now_s)
