@@ -6,6 +6,7 @@ time of contacts and bundles, which an emulator may hold still or rewind between
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from pdtn_agent.forwarding.forwarder import Forwarder
 from pdtn_agent.policies import order_of, policy_class
@@ -31,6 +32,7 @@ from pdtn_agent.snapshot import GenerationSnapshot, NeighbourSnapshot, NodeSnaps
 from pdtn_agent.storage.base import BundleStore, Gate, Removal
 from pdtn_agent.storage.memory import MemoryStore
 from pdtn_agent.storage.saved_routes import SavedRoutes
+from pdtn_agent.storage.saved_routing import SavedRouting
 from pdtn_core.contacts.grid import TICK_S, instant
 from pdtn_core.contacts.links import Link
 from pdtn_core.delivery.caution import is_promised
@@ -89,7 +91,8 @@ class Node:
         if time_s is not None:
             router.roll(time_s)
         self._saved_routes = SavedRoutes(self._store, router)
-        if order and settings.is_destination:
+        self._saved_routing = SavedRouting(self._store, router) if order and settings.resumes_routing else None
+        if order and settings.is_destination and Instance(self.name, order) not in router.generations:
             router.open(Instance(self.name, order))
         self._forwarder = self._new_forwarder()
 
@@ -202,6 +205,8 @@ class Node:
             outgoing += [each for each in made if each[0] != self.name]
             if not own:
                 self._saved_routes.save()
+                if self._saved_routing:
+                    self._saved_routing.save(now, is_about_to_send=bool(outgoing))
                 return outgoing
             for message in own:
                 self.receive(self.name, self.incarnation, message, now)
@@ -241,6 +246,19 @@ class Node:
     def install_routes(self, instance: Instance, routes: InstalledRoutes | bytes) -> None:
         """Use routes from an earlier run or from the central solver, as if they had converged here."""
         self._router.install(instance, InstalledRoutes.unpacked(routes) if isinstance(routes, bytes) else routes)
+
+    def take_first_routes(self, destination: str, packed: bytes) -> None:
+        """Use provisioned routes, unless it has some of its own. They serve until a generation has converged."""
+        instance, router = self.base_instance(destination), self._router
+        if instance not in router.converged and instance not in router.interim:
+            routes = InstalledRoutes.unpacked(packed)
+            if router.counts_alike(routes.layout.grid):
+                router.install(instance, replace(routes, since_s=router.time_s))
+
+    def save_routing(self) -> None:
+        """Call it before the node stops, so that its next incarnation can go on from here."""
+        if self._saved_routing:
+            self._saved_routing.save(math.inf, is_about_to_send=False)
 
     def keep_interim_routes(self) -> None:
         """Keep and save what unfinished generations have found, for where convergence may take days."""

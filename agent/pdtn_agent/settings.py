@@ -1,5 +1,6 @@
 """Everything a node is given. Of the network, that is its own links and nothing else."""
 
+from dataclasses import replace
 from typing import Literal
 
 from msgspec import Struct
@@ -79,3 +80,10 @@ class NodeSettings(Struct, frozen=True, kw_only=True):
     contact_plan: tuple[Link, ...] = ()
     # A record of each copy that is let go, which only the measuring of buffers needs.
     reports_given_up: bool = False
+    # It keeps its part in routing across a restart. An emulated node does not, since its restart is a fault to survive.
+    resumes_routing: bool = False
+
+    def grid_at(self, time_s: float) -> Grid:
+        """Moved on to the period that holds `time_s`."""
+        period = self.period_steps
+        return replace(self.grid, skipped=max(0, self.grid.step_holding(time_s)) // period * period if period else 0)

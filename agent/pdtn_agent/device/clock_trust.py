@@ -36,7 +36,8 @@ def is_synchronised() -> bool:
     if sys.platform != "linux":
         return False
     timex = _Timex()
-    return 0 <= ctypes.CDLL(None).adjtimex(ctypes.byref(timex)) < _TIME_ERROR and abs(timex.seconds - time.time()) < 5
+    state: int = ctypes.CDLL(None).adjtimex(ctypes.byref(timex))
+    return 0 <= state < _TIME_ERROR and abs(int(timex.seconds) - time.time()) < 5
 
 
 class Standing(IntEnum):

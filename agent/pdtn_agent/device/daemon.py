@@ -25,6 +25,7 @@ from pdtn_agent.device.clock import SAVE_EVERY_S, Clock
 from pdtn_agent.device.clock_trust import EARLIEST_S
 from pdtn_agent.device.contact_log import ContactLog
 from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.first_tables import forget_outdated_routes, install_first_tables
 from pdtn_agent.device.introductions import Introductions
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.links.adapters import Adapters
@@ -89,7 +90,9 @@ class Daemon:
         least = min(int(time.time()), _MAX_INCARNATION)
         incarnation = store.next_incarnation(at_least=least, skipping=secrets.randbelow(_MAX_SKIPPED))
         self._admission = admission = Admission(store, self._disk, config.name)
+        forget_outdated_routes(store, setup.timetable)
         self._node = node = Node(setup.settings, store, incarnation, clock.now_s(), admission)
+        install_first_tables(node, setup.timetable)
         self._has_work = asyncio.Event()
         self._gathered_at, self._is_gathering = -math.inf, False
         self._outbox = outbox = Outbox(
@@ -151,6 +154,9 @@ class Daemon:
                 while True:
                     await self._wait_for_work()
                     self._work()
+        except asyncio.CancelledError:
+            node.save_routing()
+            raise
         finally:
             self._adapters.close()
             self._count_refusals()

@@ -60,5 +60,6 @@ def load_node_file(folder: Path, config: Config) -> NodeFile:
         batch_bytes=max(_MIN_BATCH_BYTES, config.fragment),
         batch_copies=_BATCH_COPIES,
         express_bytes=EXPRESS_BYTES,
+        resumes_routing=True,
     )
     return structs.replace(file, settings=settings)

@@ -20,6 +20,7 @@ class Timetable(Struct, frozen=True):
     node that is `pack` of [send step, quantile]: the steps until it arrives, or NEVER. If it `repeats`,
     the send steps are those of one period.
 
+    `tables` has, by destination, the packed and compressed routes that the neighbours' adverts would give.
     `provisioned_s` is the start of the day on which it was written, so a clock that reads less is wrong.
     """
 
@@ -27,11 +28,14 @@ class Timetable(Struct, frozen=True):
     returns: dict[str, bytes] = {}
     repeats: bool = False
     provisioned_s: float = 0.0
+    tables: dict[str, bytes] = {}
 
     def __post_init__(self) -> None:
         try:
             if not all(len(_unpacked(each)) for each in self.returns.values()):
                 raise ValueError("a table of returns is empty")
+            for packed in self.tables.values():
+                zlib.decompress(packed)
         except zlib.error as error:
             raise ValueError(str(error)) from None
 

@@ -96,6 +96,8 @@ class Status(Struct, tag="status", omit_defaults=True, dict=True):
     """All that changed at the sender between its sequence numbers `base` and `sequence`.
 
     `acks` maps a neighbour to (its incarnation, the last of its sequence numbers applied).
+    A sender that has kept its routing state across a restart names the incarnation whose stream it `continues`. That
+    then stands for its own, here and in its neighbours' `acks`.
     """
 
     base: Count
@@ -103,6 +105,8 @@ class Status(Struct, tag="status", omit_defaults=True, dict=True):
     acks: dict[str, tuple[Count, Count]]
     adverts: tuple[Advert, ...] = ()
     lost: tuple[str, ...] = ()
+    continues: Count | None = None
+    is_catch_up: bool = False
 
     @cached_property
     def by_instance(self) -> tuple[dict[Instance, Advert], list[Instance]]:

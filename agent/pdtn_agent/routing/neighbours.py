@@ -3,6 +3,10 @@
 A node numbers its changes and publishes each once for everyone. A neighbour that does not acknowledge
 in time is sent a catch-up from where it stands. One that stays silent is lost, until it acknowledges
 something new. Loss is mutual: a node that finds itself in the other's `lost` list stops using it too.
+
+A stream belongs to an incarnation, and neighbours go by the highest that they have seen. A device may continue its
+stream after a restart. If its card was replaced or restored from an image, its neighbours know more of its past than it
+does. It sees that in their acknowledgements, and starts a stream under a higher number.
 """
 
 import math
@@ -13,6 +17,9 @@ from pdtn_agent.protocol.routing import Advert, Status
 from pdtn_agent.routing.retry import Retry
 from pdtn_agent.settings import Timing
 from pdtn_core.routing.instance import Instance
+
+# No node counts so far. It keeps a malformed status from making our own ones invalid.
+_MAX_STREAM = 2**40
 
 
 @dataclass(slots=True)
@@ -55,6 +62,8 @@ class Neighbours:
         self._turn_ends = 0.0
         self._own_name = own_name
         self._incarnation = incarnation
+        #: The incarnation by which the neighbours know our stream.
+        self.stream = incarnation
         self._timing = timing
 
     def accept(self, sender: str, incarnation: int, status: Status, now: float) -> tuple[Advert, ...]:
@@ -64,11 +73,16 @@ class Neighbours:
         if incarnation != neighbour.incarnation:
             if neighbour.incarnation is not None:
                 if incarnation < neighbour.incarnation:
+                    # It is late, or its sender has lost its store. Our acknowledgement tells the latter so.
+                    if status.sequence > status.base:
+                        self.owed_acks.add(sender)
                     return ()
                 self.has_news = True
                 neighbour.applied = neighbour.acked = 0
                 neighbour.told.clear()
             neighbour.incarnation = incarnation
+        if (known := status.acks.get(self._own_name)) and known[0] >= self.stream:
+            self._check_own_past(neighbour, status, *known)
         if neighbour.retry is None and neighbour.acked < self.sequence:
             self._await(neighbour, now)
         if status.sequence > status.base:
@@ -90,12 +104,22 @@ class Neighbours:
                 neighbour.told.pop(instance, None)
         return status.adverts
 
+    def _check_own_past(self, neighbour: Neighbour, status: Status, stream: int, acked: int) -> None:
+        """Start afresh if the neighbour has heard something from us that we do not remember saying."""
+        # A catch-up begins at what we have acknowledged.
+        has_forgotten = acked > self.sequence or (status.is_catch_up and status.base > neighbour.applied)
+        if (stream > self.stream or has_forgotten) and stream < _MAX_STREAM:
+            self.stream, self.has_news = max(stream + 1, self._incarnation), True
+            for each in self.by_name.values():
+                each.applied = each.acked = 0
+                each.told.clear()
+
     def _take_ack(self, neighbour: Neighbour, status: Status, is_new: bool, now: float) -> None:
-        incarnation, acked = status.acks.get(self._own_name) or (self._incarnation, 0)
-        if is_new or incarnation != self._incarnation:
-            neighbour.disowns_us = self._own_name in status.lost or incarnation != self._incarnation
+        incarnation, acked = status.acks.get(self._own_name) or (self.stream, 0)
+        if is_new or incarnation != self.stream:
+            neighbour.disowns_us = self._own_name in status.lost or incarnation != self.stream
         min_acked = neighbour.lost_at_sequence or neighbour.acked + 1
-        if incarnation == self._incarnation and min_acked <= acked <= self.sequence:
+        if incarnation == self.stream and min_acked <= acked <= self.sequence:
             # Our `lost` list has changed and must be published, even if the neighbour still lists us as lost.
             self.has_news |= neighbour.lost_at_sequence is not None
             neighbour.lost_at_sequence, neighbour.acked, neighbour.retry = None, acked, None
@@ -189,8 +213,9 @@ class Neighbours:
     def lost(self) -> tuple[str, ...]:
         return tuple([name for name, each in self.by_name.items() if each.lost_at_sequence is not None])
 
-    def status(self, base: int, adverts: tuple[Advert, ...], to: str | None) -> Status:
+    def status(self, base: int, adverts: tuple[Advert, ...], to: str | None, is_catch_up: bool = False) -> Status:
         addressed = self.by_name.values() if to is None else [self.by_name[to]]
         acks = {each.name: (each.incarnation, each.applied) for each in addressed if each.incarnation is not None}
         self.owed_acks.difference_update(acks)
-        return Status(base, self.sequence, acks, adverts, self.lost())
+        continues = None if self.stream == self._incarnation else self.stream
+        return Status(base, self.sequence, acks, adverts, self.lost(), continues, is_catch_up)

@@ -15,6 +15,7 @@ from pdtn_agent.routing.absences import Absences
 from pdtn_agent.routing.generation import Generation, update
 from pdtn_agent.routing.installed import InstalledRoutes
 from pdtn_agent.routing.neighbours import Neighbour, Neighbours
+from pdtn_agent.routing.saved_state import SavedGeneration, SavedNeighbour, SavedState, fingerprint
 from pdtn_agent.settings import NodeSettings, Timing
 from pdtn_core.contacts.grid import Grid, instant
 from pdtn_core.contacts.links import Link, Window
@@ -114,20 +115,62 @@ class Router:
 
     def roll(self, time_s: float) -> None:
         """Move the grid on to the period that holds `time_s` and, as a destination, start on its routes."""
-        first, period = self._settings.grid, self._settings.period_steps
+        first = self._settings.grid
         has_begun, self.time_s = self.time_s < first.start_s <= time_s, time_s
-        grid = replace(first, skipped=max(0, first.step_holding(time_s)) // period * period if period else 0)
+        grid = self._settings.grid_at(time_s)
         if has_begun:
             self.rebind()
         if grid == self.grid:
             return
         self.grid = grid
         self.version += 1
+        self._open_for_period()
+
+    def _open_for_period(self) -> None:
         for instance, generation in list(self.generations.items()):
             # If every link repeats, routes serve any period. A generation that is still converging is then left
             # alone, because it might never finish if each new period restarted it.
-            if instance.destination == self.name and not (self._settings.repeats and generation.state == "open"):
+            is_kept = generation.layout.grid == self.grid or (self._settings.repeats and generation.state == "open")
+            if instance.destination == self.name and not is_kept:
                 self.open(instance)
+
+    def saved_state(self) -> SavedState:
+        neighbours, generations = self.neighbours, [*self.generations.values(), *self._released.values()]
+        return SavedState(
+            fingerprint=fingerprint(self._settings),
+            stream=neighbours.stream,
+            sequence=neighbours.sequence,
+            # After a restart the links are those of the settings again.
+            has_news=neighbours.has_news or tuple(self._links) != self._settings.links,
+            last_number=self._last_number,
+            neighbours=[SavedNeighbour.of(each) for each in neighbours.by_name.values()],
+            generations=[SavedGeneration.of(each) for each in generations],
+            unsent=[place for place, each in enumerate(generations) if each.instance in self._changed],
+        )
+
+    def resume(self, saved: SavedState) -> bool:
+        """Go on where an earlier incarnation stood, whose routes must be installed. False under other settings."""
+        if saved.fingerprint != fingerprint(self._settings):
+            return False
+        neighbours = self.neighbours
+        neighbours.stream, neighbours.sequence, neighbours.has_news = saved.stream, saved.sequence, saved.has_news
+        neighbours.by_name = {each.name: each.restored() for each in saved.neighbours}
+        self._last_number = max(self._last_number, saved.last_number)
+        for place, each in enumerate(saved.generations):
+            own = each.own
+            route = self._new_route(own.instance, own.frame, own.classes) if own.state == "open" else None
+            generation = each.restored(route)
+            (self._released if own.state == "released" else self.generations)[own.instance] = generation
+            if place in saved.unsent:
+                generation.mark_all_unsent()
+                self._changed[own.instance] = generation
+            routes = self.converged.get(own.instance)
+            # The store may have had no room for the routes, or have lost them since.
+            neighbours.has_news |= own.state == "converged" and (not routes or routes.generation != own.generation)
+        for generation in update(self.generations.values()):
+            self._publish(generation)
+        self._open_for_period()
+        return True
 
     def watch_contacts(self, in_contact: Collection[str]) -> None:
         """Waiting bundles pass over a peer that is absent. If it should always be there, all route round it."""
@@ -239,7 +282,7 @@ class Router:
         self._must_advance = self._is_pinging = True
 
     def receive(self, sender: str, incarnation: int, status: Status, now: float) -> None:
-        neighbour = self.neighbours.by_name[sender]
+        neighbour, incarnation = self.neighbours.by_name[sender], status.continues or incarnation
         applied = neighbour.applied if incarnation == neighbour.incarnation else 0
         adverts = self.neighbours.accept(sender, incarnation, status, now)
         # This loop runs for every instance at every neighbour of the sender, so it makes as few calls as it can.
@@ -369,4 +412,4 @@ class Router:
             for generation in (*self.generations.values(), *self._released.values())
             if generation.changed_sequence > neighbour.acked
         )
-        return self.neighbours.status(neighbour.acked, adverts, neighbour.name)
+        return self.neighbours.status(neighbour.acked, adverts, neighbour.name, is_catch_up=True)

@@ -80,6 +80,11 @@ class BundleStore(Protocol):
     def save_routes(self, changed: dict[Instance, InstalledRoutes | None]) -> None:
         """None deletes an instance's routes."""
 
+    def routing_state(self) -> bytes | None: ...
+
+    def save_routing_state(self, packed: bytes | None) -> None:
+        """None deletes it."""
+
     def prepared_schemes(self) -> SchemesByDestination: ...
 
     def save_prepared_schemes(self, schemes: SchemesByDestination) -> None: ...

@@ -56,6 +56,12 @@ class MemoryStore:
     def save_routes(self, changed: dict[Instance, InstalledRoutes | None]) -> None:
         pass
 
+    def routing_state(self) -> bytes | None:
+        return None
+
+    def save_routing_state(self, packed: bytes | None) -> None:
+        pass
+
     def prepared_schemes(self) -> SchemesByDestination:
         return {}
 

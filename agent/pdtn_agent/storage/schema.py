@@ -39,11 +39,14 @@ CREATE TABLE IF NOT EXISTS kept (id TEXT, first INTEGER, bundle BLOB, PRIMARY KE
 #: of other sizes, and must then be ignored.
 PARTIAL, WHOLE, TAKEN = range(3)
 
-SCHEMES_FACT, COUNTS_FACT = "ladders", "counts"
+SCHEMES_FACT, COUNTS_FACT, ROUTING_FACT = "ladders", "counts", "routing"
+#: A checksum of the provisioned tables that the saved routes began as.
+FIRST_TABLES_FACT = "first tables"
 #: What a salvage has left for the agent to account for, and where it has kept the original.
 LOST_FACT, ORIGINAL_FACT = "lost", "original"
 #: It is there once no row is in the form of an earlier format. A salvage may lose it, and the rows are checked again.
 MIGRATED_FACT = "migrated"
 FACTS = frozenset(
-    {SCHEMES_FACT, COUNTS_FACT, LOST_FACT, ORIGINAL_FACT, MIGRATED_FACT, "incarnation", "sequence", "clock", "fates"}
+    {SCHEMES_FACT, COUNTS_FACT, ROUTING_FACT, FIRST_TABLES_FACT, LOST_FACT, ORIGINAL_FACT, MIGRATED_FACT}
+    | {"incarnation", "sequence", "clock", "fates"}
 )

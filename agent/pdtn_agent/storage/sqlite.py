@@ -18,7 +18,7 @@ from pdtn_agent.routing.installed import InstalledRoutes
 from pdtn_agent.routing.prepared_schemes import SchemesByDestination
 from pdtn_agent.storage.base import ROWS_AT_ONCE, Change, Removal, StoreFullError, Transfer, transfer_of
 from pdtn_agent.storage.disk import Disk
-from pdtn_agent.storage.schema import LAYOUT, NODE_TABLES, SCHEMA_VERSION, SCHEMES_FACT
+from pdtn_agent.storage.schema import LAYOUT, NODE_TABLES, ROUTING_FACT, SCHEMA_VERSION, SCHEMES_FACT
 from pdtn_core.errors import InputError
 from pdtn_core.routing.instance import Instance
 
@@ -281,6 +281,18 @@ class SqliteStore:
     def _check_room_for_tables(self, added_bytes: int) -> None:
         if self.disk and not self.disk.has_room_for_tables(added_bytes):
             raise StoreFullError(f"the disk has no room for {added_bytes:,} more bytes of tables beside its bundles")
+
+    def routing_state(self) -> bytes | None:
+        return self.fact(ROUTING_FACT)
+
+    def save_routing_state(self, packed: bytes | None) -> None:
+        if packed is None:
+            with self.transaction() as db:
+                db.execute("DELETE FROM facts WHERE name = ?", (ROUTING_FACT,))
+        else:
+            # While it is being written, the old one is on the disk too.
+            self._check_room_for_tables(len(packed))
+            self.set_fact(ROUTING_FACT, packed)
 
     def prepared_schemes(self) -> SchemesByDestination:
         saved = self.fact(SCHEMES_FACT)

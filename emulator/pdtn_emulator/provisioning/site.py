@@ -2,23 +2,28 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import msgspec
+from msgspec import structs
 
 from pdtn_agent.device.config import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
 from pdtn_agent.device.state_folder import INNER_FOLDER, holds_store
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.protocol.topics import file_names
+from pdtn_core.contacts.grid import rounded_down
 from pdtn_core.errors import InputError
+from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.launchers.brokers import LOCAL_BROKERS, parse_broker_url
 from pdtn_emulator.provisioning import broker as brokers
 from pdtn_emulator.provisioning.calibration import calibrated_for_devices
 from pdtn_emulator.provisioning.certificates import Authority
 from pdtn_emulator.provisioning.edits import with_edits
+from pdtn_emulator.provisioning.first_tables import first_tables, is_too_large
 from pdtn_emulator.provisioning.foreign import foreign_notes
 from pdtn_emulator.provisioning.members import Members
 from pdtn_emulator.provisioning.node_folder import node_files
@@ -62,7 +67,7 @@ def provision_site(scenario: Scenario, out: Path, broker_url: str | None, start:
     members, timetable = Members(scenario), timetable_of(scenario, start)
     try:
         authority = _authority_in(out)
-        folders = site_folders(scenario, members, timetable, authority, broker, out)
+        folders = site_folders(scenario, members, timetable, authority, broker, out, time.time())
         edit_notes: list[str] = []
         for name, files in folders.items():
             folders[name], notes = with_edits(out / name, files)
@@ -105,6 +110,7 @@ def site_folders(
     authority: Authority,
     broker: BrokerAddress | None,
     out: Path,
+    now_s: float,
 ) -> dict[str, dict[str, bytes]]:
     public = {AUTHORITY_FILE: authority.credentials.certificate}
     folders = {_AUTHORITY: public | {_AUTHORITY_KEY: authority.credentials.key}}
@@ -113,14 +119,17 @@ def site_folders(
     told, broker_files = brokers.as_told_to_nodes(broker) if broker else (None, {})
     names = file_names(list(scenario.nodes))
     timetables = device_timetables(scenario, timetable)
-    for settings in device_settings(calibrated_for_devices(scenario, timetable), timetable, scenario.fragment_bytes):
+    all_settings = device_settings(calibrated_for_devices(scenario, timetable), timetable, scenario.fragment_bytes)
+    tables = first_tables(scenario, timetable, all_settings[0], now_s)
+    for settings in all_settings:
         member = members.by_name[settings.name]
         credentials = authority.for_node(brokers.user_of(settings.name), member.eid, members.host_of(settings.name))
         files = public | {CERTIFICATE_FILE: credentials.certificate, KEY_FILE: credentials.key}
         if not member.foreign:
-            files |= broker_files | node_files(
-                settings, scenario, members, authority.network, told, timetables[settings.name]
+            own = structs.replace(
+                timetables[settings.name], provisioned_s=rounded_down(now_s, DAY_S), tables=tables[settings.name]
             )
+            files |= broker_files | node_files(settings, scenario, members, authority.network, told, own)
         folders[names[settings.name]] = files
     return folders
 
@@ -143,8 +152,10 @@ def _write_private(folder: Path, files: dict[str, bytes], wheels: dict[str, Path
 
 def _notes(scenario: Scenario, timetable: Timetable, broker: BrokerAddress | None) -> Iterator[str]:
     yield from timetable_notes(scenario, timetable)
+    if is_too_large(scenario, timetable):
+        yield "the network is too large for first tables, so no bundle moves until adverts have brought a route"
     if broker is None and scenario.order:
-        yield "with no --broker, routes converge as devices meet, and a guarantee is judged on one scheme"
+        yield "with no --broker, routes are renewed as devices meet, and a guarantee is judged on one scheme"
     if broker and not broker.tls:
         yield "the broker is reached without TLS, so anyone who can reach it can change routes"
     if broker and broker.tls and not brokers.is_ours(broker):

@@ -133,6 +133,10 @@ def _route_classes(scenario: Scenario, grid: Grid, fragment: int) -> tuple[Route
     return tuple(RouteClass(fragment, 0.0, deadline_s) for deadline_s in deadlines_s)
 
 
+def most_deadlines(scenario: Scenario, timetable: Timetable) -> int:
+    return max(_MIN_DEADLINES, _FORECAST_CELLS // (timetable.grid.steps * len(scenario.nodes)))
+
+
 def device_settings(scenario: Scenario, timetable: Timetable, fragment: int) -> list[NodeSettings]:
     """Every node is a destination, because any may be sent a file or a receipt."""
     classes, whole_plan = _route_classes(scenario, timetable.grid, fragment), [*map(timetable.placed, scenario.links)]
@@ -149,7 +153,7 @@ def device_settings(scenario: Scenario, timetable: Timetable, fragment: int) -> 
             repeats=timetable.repeats,
             options=scenario.policy_options(has_real_contacts=True),
             corrections=corrections,
-            most_deadlines=max(_MIN_DEADLINES, _FORECAST_CELLS // (timetable.grid.steps * len(scenario.nodes))),
+            most_deadlines=most_deadlines(scenario, timetable),
             deliver_on_sight=scenario.file.routing.deliver_on_sight is not False,
             # A device sends adverts over whatever is there, and resends as over a backhaul.
             adverts="always",

@@ -109,7 +109,9 @@ class Deployment:
     def _provisioned(self, scenario: Scenario) -> dict[str, dict[str, bytes]]:
         # Its port is known only later.
         broker = BrokerAddress(LOOPBACK, 1) if self.has_broker else None
-        folders = site_folders(scenario, self._members, self._timetable, self._authority, broker, Path())
+        folders = site_folders(
+            scenario, self._members, self._timetable, self._authority, broker, Path(), self._timetable.grid.origin_s
+        )
         unneeded = {UNIT_FILE, *light_install_files()}
         return {
             name: {file: content for file, content in folders[folder].items() if file not in unneeded}

@@ -56,7 +56,7 @@ class ContactGraph:
     def hops_to(self, destination: str) -> dict[str, int]:
         """By node, the fewest hops over contacts at any time. A node with no way there is left out."""
         if destination not in self._hops:
-            hops, farthest = {}, {destination}
+            hops, farthest = dict[str, int](), {destination}
             for count in range(len(self._series) + 1):
                 hops |= dict.fromkeys(farthest, count)
                 farthest = {node for node, to in self._series.items() if node not in hops and to.keys() & farthest}
