@@ -20,6 +20,7 @@ COUNTERS = {
     "received": "Bundles and fragments stored from neighbours",
     "forwarded": "Bundles and fragments that a neighbour has acknowledged",
     "resent": "Reliable bundles sent again because their receipt was overdue",
+    "unconfirmed": "Reliable bundles whose lifetime ended before a receipt came",
     "cancelled": "Files and messages that a user has cancelled",
     "expired": "Bundles and fragments whose lifetime ended here",
     "dropped": "Bundles and fragments deleted for room or by rule",

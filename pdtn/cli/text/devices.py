@@ -54,6 +54,9 @@ def bundle_lines(bundle: Json) -> Iterator[str]:
             yield f"It is waiting here, in {counted(bundle['held'], 'part')}, until {moment(bundle['expires_at'])}."
         case "forwarded":
             yield f"It has left this node, to live until {moment(bundle['expires_at'])}. {unknown}"
+        case "unconfirmed":
+            ended = f"Its lifetime ended at {moment(bundle['expires_at'])}, and no receipt has come."
+            yield f"{ended} It left this node, and may or may not have arrived."
         case "cancelled":
             yield "It was cancelled here."
         case "dropped":

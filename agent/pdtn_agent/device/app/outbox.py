@@ -34,6 +34,7 @@ from pdtn_core.delivery.guarantee import parse_guarantee
 from pdtn_core.errors import InputError, RunError
 
 _HOP_LIMIT = 255
+_ATTEMPTS_IN_LIFETIME = 4
 MAX_NAME_CHARACTERS = 255
 # In a stream of messages, the daemon tells the node the time often enough.
 _STALE_S = 0.03
@@ -174,9 +175,8 @@ class Outbox:
             arrivals = None if forecast.probability is None else forecast.arrivals
             told = structs.replace(whole, destination=name, size=request.size)
             self._journal.report(Announced(now_s, told, offsets.step, arrivals, forecast.met, request.name))
-        due_s = (
-            self.receipt_due_s(structs.replace(whole, size=request.size), forecast.dispatch) if request.reliable else 0
-        )
+        sized = structs.replace(whole, size=request.size)
+        due_s = self.receipt_due_s(sized, whole.created_s, forecast.dispatch) if request.reliable else 0
 
         def write_notes(offset: int, stored: bytes) -> None:
             # With the first fragment, because a receipt may be back before the last is stored.
@@ -238,16 +238,23 @@ class Outbox:
             return None
         return round_trip(dispatch.delay, whole.created_s, whole.destination, self._node.settings, self._timetable)
 
-    def receipt_due_s(self, whole: Bundle, dispatch: Dispatch | None = None, patience: int = 1) -> float:
-        """When the receipt is overdue, if it is given `patience` times its usual wait."""
+    def receipt_due_s(self, whole: Bundle, left_s: float, dispatch: Dispatch | None = None, patience: int = 1) -> float:
+        """When to send again a bundle that leaves at `left_s`, if its receipt is given `patience` times its usual wait.
+
+        A forecast round trip may be longer than the lifetime. The wait is then cut short, so that several attempts fit.
+        """
         settings, expires_s = self._node.settings, whole.expires_s or math.inf
-        if forecast := self._round_trip(whole, dispatch):
-            # Routes leave out the time that it takes to notice a contact, and to carry the bytes.
-            slowest = min((link.bytes_per_s for link in settings.links if link.bytes_per_s), default=math.inf)
-            wait_s = forecast.overdue + 2 * self.config.keepalive + 2 * whole.size / slowest
+        # Routes leave out the time that it takes to carry the bytes, and to notice a contact.
+        slowest = min((link.bytes_per_s for link in settings.links if link.bytes_per_s), default=math.inf)
+        carrying_s = 2 * whole.size / slowest
+        if forecast := self._round_trip(structs.replace(whole, created_s=left_s), dispatch):
+            wait_s = forecast.overdue + 2 * self.config.keepalive + carrying_s
         else:
-            wait_s = max(settings.grid.step_s, min(settings.grid.length_s, (expires_s - whole.created_s) / 4))
-        return min(whole.created_s + wait_s * patience, expires_s)
+            wait_s = settings.grid.length_s
+        share_s = (expires_s - whole.created_s) / _ATTEMPTS_IN_LIFETIME
+        # One that leaves late still gets another attempt, but the waits do not shrink without end.
+        longest_s = max(min(share_s, (expires_s - left_s) / 2), share_s / _ATTEMPTS_IN_LIFETIME, carrying_s)
+        return min(left_s + min(wait_s * patience, longest_s), expires_s)
 
     def _check_room(self, destination: str, size: int) -> None:
         settings = self._node.settings

@@ -55,9 +55,9 @@ class Resender:
     def _postpone(self, some: Iterable[Kept], now_s: float) -> None:
         for kept in some:
             if whole := self._sent_log.bundle_of(kept.bundle):
-                whole = structs.replace(whole, created_s=now_s, guarantee=kept.guarantee or None)
+                whole = structs.replace(whole, guarantee=kept.guarantee or None)
                 patience = 2 ** min(max(0, kept.attempt - _PROMPT_ATTEMPTS), _MAX_DOUBLINGS)
-                self._kept.write(kept._replace(due_s=self._outbox.receipt_due_s(whole, patience=patience)))
+                self._kept.write(kept._replace(due_s=self._outbox.receipt_due_s(whole, now_s, patience=patience)))
 
     def _due_steps(self, now_s: float) -> Iterator[None]:
         for kept in self._kept.due_by(now_s, _AT_ONCE):
@@ -72,6 +72,10 @@ class Resender:
             self._node.withdraw(held, "forwarded")
         if not kept.due_s or not whole or now_s >= (whole.expires_s or 0):
             self._kept.release(kept.bundle)
+            if kept.due_s and whole:
+                attempts = kept.attempt + 1
+                _log.warning("the lifetime of %s has ended with no receipt (attempts: %d)", kept.bundle, attempts)
+                self._journal.note("unconfirmed", [kept.bundle])
             return
         # Where nodes keep replicas, a copy that is still here may have left long ago.
         is_waiting = (held and not self._node.replicates) or not self._sent_log.is_complete(kept.bundle)

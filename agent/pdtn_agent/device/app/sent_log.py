@@ -170,8 +170,10 @@ class SentLog:
             state = "cancelled"
         elif fates & {"dropped", "damaged"}:
             state = "waiting" if kept else "dropped"
-        elif "expired" in fates:
+        elif "expired" in fates and not last_attempt:
             state = "expired"
+        elif wants_receipt and not held and self._clock.now_s() >= expires_s:
+            state = "unconfirmed"
         else:
             state = "waiting" if held else "forwarded"
         return {key: value for key, value in sent.items() if key != "arrivals"} | {
