@@ -187,9 +187,10 @@ def main() -> None:
     parser.add_argument("--only", choices=["idle", "messages", "writes", "backlog"])
     parser.add_argument("--policy", default="ranked", help="for the backlog")
     arguments = parser.parse_args()
-    if arguments.only in (None, "idle"):
-        _idle_and_relaying(arguments.seconds)
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_STATE_HOME"] = folder
+        if arguments.only in (None, "idle"):
+            _idle_and_relaying(arguments.seconds)
         if arguments.only in (None, "messages"):
             with contextlib.closing(Sites(Path(folder), prints_logs=False)) as sites:
                 _messages(sites)

@@ -1,9 +1,13 @@
+import contextlib
 import os
 import shutil
 from pathlib import Path
 
 import pytest
 
+from support.devices import Sites
+from support.disks import Disks
+from support.namespaces import Hosts
 from support.needs import require
 
 _DEFAULT_SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -27,6 +31,24 @@ def mosquitto():
     program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
     require(program, "Mosquitto is not installed")
     return program
+
+
+@pytest.fixture
+def sites(tmp_path):
+    with contextlib.closing(Sites(tmp_path)) as made:
+        yield made
+
+
+@pytest.fixture
+def disks():
+    with contextlib.closing(Disks()) as made:
+        yield made
+
+
+@pytest.fixture
+def hosts():
+    with contextlib.closing(Hosts()) as made:
+        yield made
 
 
 @pytest.fixture(scope="session", autouse=True)

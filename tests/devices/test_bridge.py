@@ -163,7 +163,7 @@ def test_batches_that_come_out_of_order_twice_or_broken_are_published_in_order_o
     assert office.heard() == [f"n {serial}" for serial in (1, 2, 3, 4, 5, 6, 9, 10)]
     assert "can no longer come" in office.log and "passed over" in office.log
     office.stop_bridge()
-    assert office.device.contents(1) == [b"junk"]
+    assert office.device.contents(1, service="mqtt") == [b"junk"]
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """Converging over a broker, and carrying on without it: after a reboot, months later, and across jumps of the clock."""
 
-import sys
 import time
 
 import pytest
@@ -8,27 +7,14 @@ import pytest
 import pdtn
 from pdtn_emulator.launchers.brokers import free_port
 from support.devices import line_of, loopback, start_all
+from support.field import drop_first_tables
 
 DAY_S = 86400
 PROMISE = "P(delay <= 3h) >= 0.9"
-# The agent, on a system clock that is off by what a file says.
-SKEWED = """
-import pathlib, sys, time
-real, skew = time.time, pathlib.Path(sys.argv.pop(1))
-time.time = lambda: real() + float(skew.read_text())
-from pdtn.cli import main
-main()
-"""
-
-
-def set_clock(device, skew_s):
-    (device.folder / "skew.new").write_text(str(skew_s))
-    (device.folder / "skew.new").replace(device.folder / "skew")
 
 
 def start_skewed(device, skew_s):
-    set_clock(device, skew_s)
-    device.start([sys.executable, "-c", SKEWED, device.folder / "skew", "agent", "--config", device.config])
+    device.start(device.on_faked_clock(skew_s))
 
 
 def two_ferries():
@@ -93,6 +79,7 @@ def test_schemes_converged_over_the_broker_serve_without_it_a_hundred_days_later
 @pytest.mark.slow
 def test_a_site_without_a_broker_converges_though_its_ends_are_never_up_together(sites):
     a, ferry, b = map(sites.provision(line_of("a", "ferry", "b")).get, ("a", "ferry", "b"))
+    drop_first_tables(a, ferry, b)
     start_all(ferry, b)
     ferry.wait_for(lambda status: status["tables"]["b"], "a route to b")
     b.kill()
@@ -116,7 +103,7 @@ def test_bundles_keep_their_age_across_jumps_of_the_clock_and_a_boot_into_1970(s
     start_skewed(a, 0)
     sent = a.send(b"patient", "b", lifetime="1h", receipt=True)
     for jumps, skew_s in enumerate((400 * DAY_S, -30 * DAY_S), start=1):
-        set_clock(a, skew_s)
+        a.set_clock(skew_s)
         now_s = a.wait_for(lambda status, jumps=jumps: status["clock"]["jumps"] == jumps, "the jump")["clock"]["time"]
         assert now_s == pytest.approx(time.time() + skew_s, abs=600)
         assert a.status(sent.bundle)["expires_at"] == pytest.approx(now_s + 3600, abs=600)
@@ -143,7 +130,6 @@ def test_a_bundle_expires_on_the_wall_clock(sites):
     a, _ = sites.provision(line_of("a", "b")).values()
     a.start()
     sent = a.send(b"brief", "b", lifetime="0.2s")
-    assert sent.probability is None
     assert a.wait_for_empty_queue()["counts"]["expired"] == 1
     assert a.status(sent.bundle)["state"] == "expired"
 

@@ -5,6 +5,7 @@ import random
 import pytest
 
 from support.devices import ALWAYS, loopback, start_all
+from support.field import drop_first_tables
 from support.waiting import wait_until
 
 pytestmark = pytest.mark.slow
@@ -75,6 +76,7 @@ def test_adverts_larger_than_any_contact_get_across(sites):
     scenario = {"step": "1min", "duration": "3000min", "links": [link], "nodes": loopback("s", "d")}
     s, d = map(sites.provision(scenario, start="now").get, "sd")
     cable = sites.cable(s, d)
+    drop_first_tables(s, d)
     start_all(s, d)
     contacts = 0
     while not all(each["converged"] for device in (s, d) for each in device.status()["convergence"].values()):

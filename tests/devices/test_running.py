@@ -74,7 +74,7 @@ def test_a_reload_takes_new_settings_and_keeps_programs_connected(sites):
         a.process.send_signal(signal.SIGHUP)
         wait_until(lambda: "reloaded the settings: fragment" in a.log, "the reload")
         assert endpoint.send(bytes(2500), to="b").fragments == 3
-        assert b.contents(2) == [b"", bytes(2500)]
+        assert b.contents(2, all=True) == [b"", bytes(2500)]
         assert list(endpoint.messages(timeout=0)) == []
         held.ack()
     assert a.status()["services"] == {}

@@ -71,7 +71,7 @@ def test_a_message_comes_again_until_it_is_acknowledged_and_the_urgent_first(pai
             each.ack()
 
 
-def test_send_and_recv_take_a_service_and_recv_takes_all_without_one(pair, tmp_path):
+def test_send_and_recv_take_a_service_and_recv_leaves_the_others_alone(pair, tmp_path):
     a, _ = pair
     for service in ("one", "two", "three"):
         pdtn_command("send", "--config", a.config, "--to=a", "--service", service, input=service)
@@ -82,7 +82,14 @@ def test_send_and_recv_take_a_service_and_recv_takes_all_without_one(pair, tmp_p
         message.ack()
     taken = pdtn_json("recv", "--config", a.config, "--out=in", "--service=two", "--count=1")
     assert [(tmp_path / each["path"]).read_text() for each in taken["files"]] == ["two"]
-    assert a.contents(2) == [b"one", b"to the inbox"]
+    assert a.contents(1) == [b"to the inbox"]
+    assert pdtn_json("recv", "--config", a.config, "--out=in", "--timeout=0") == {"files": []}
+    assert (
+        "not for both"
+        in pdtn_command("recv", "--config", a.config, "--out=in", "--all", "--service=one", status=2).stderr
+    )
+    taken = pdtn_json("recv", "--config", a.config, "--out=in", "--all", "--count=1")
+    assert [(tmp_path / each["path"]).read_text() for each in taken["files"]] == ["one"]
 
 
 async def test_an_async_endpoint_sends_while_it_waits_and_loses_nothing_to_a_cancelled_wait(pair):
@@ -123,7 +130,7 @@ def test_a_reader_that_has_stopped_holds_up_no_other(pair):
             message = first(endpoint)
             assert message.data == data
             message.ack()
-    assert a.contents(1) == [bytes(5_000_000)]
+    assert a.contents(1, service="stuck") == [bytes(5_000_000)]
 
 
 def test_closing_ends_a_wait_in_another_thread(pair):

@@ -21,6 +21,13 @@ from support.devices import line_of, start_all
 from support.waiting import wait_until
 
 HOUR = 3600
+FIRST_HOP_ONLY = """
+import pdtn
+
+class FirstHopOnly(pdtn.Policy):
+    def decide(self, copy, peer, now_s):
+        return pdtn.Handover(1, 0) if copy.hops == 0 else None
+"""
 
 
 def cabled(sites, *names, **keys):
@@ -163,6 +170,33 @@ def test_a_reliable_bundle_is_due_when_its_forecast_says(sites):
     status = a.wait_for_state(a.send(b"x", "b", reliable=True), "forwarded")
     assert status["resend_at"] - sites.site.start == pytest.approx(2 * HOUR + 600, abs=15)
     assert status["attempts"] == 1
+
+
+@pytest.mark.slow
+def test_several_attempts_fit_into_a_lifetime_that_is_shorter_than_the_round_trip(sites):
+    scenario = line_of("a", "relay", "b", link={"profile": 0.5}, step="1h", duration="2d")
+    a, relay, _ = map(sites.provision(scenario).get, ("a", "relay", "b"))
+    start_all(a, relay)
+    status = a.wait_for_state(a.send(b"x", "b", reliable=True, lifetime="6h"), "forwarded")
+    assert status["resend_at"] - status["created_at"] == pytest.approx(1.5 * HOUR, abs=120)
+
+    reliable, plain = a.send(b"y", "b", reliable=True, lifetime="8s"), a.send(b"z", "b", lifetime="8s")
+    assert a.wait_for_state(reliable, "unconfirmed")["attempts"] >= 2
+    assert "no receipt has come" in pdtn_command("status", reliable.bundle, "--config", a.config).stdout
+    a.wait_for(lambda status: status["counts"]["unconfirmed"] == 1, "the count")
+    assert f"WARNING the lifetime of {reliable.bundle} has ended with no receipt" in a.log
+    assert a.status(plain.bundle)["state"] == "forwarded"
+
+
+@pytest.mark.slow
+def test_a_further_attempt_has_made_no_hops(sites, tmp_path, monkeypatch):
+    (tmp_path / "first_hop.py").write_text(FIRST_HOP_ONLY)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    devices = sites.provision(line_of("a", "relay", "b"), policy="first_hop:FirstHopOnly")
+    start_all(devices["a"], devices["relay"])
+    devices["a"].send(b"x", "b", reliable=True, lifetime="8s")
+    devices["relay"].wait_for(lambda status: status["counts"]["received"] >= 2, "the second attempt")
 
 
 @pytest.mark.slow

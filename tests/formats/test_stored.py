@@ -16,8 +16,11 @@ from pdtn_agent.device.bridge import batches
 from pdtn_agent.device.bridge import store as bridge_store
 from pdtn_agent.device.bridge.batches import Publication
 from pdtn_agent.device.journal import Journal
+from pdtn_agent.device.migrations import migrate
 from pdtn_agent.device.translation import handling_of
+from pdtn_agent.protocol.bundles import slot_of
 from pdtn_agent.storage.device_store import open_store
+from pdtn_agent.storage.schema import MIGRATED_FACT
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.routing.instance import Instance
 from support.answers import DAY, PAPER_TABLES, in_days
@@ -93,6 +96,31 @@ def test_a_bridges_file_and_batch_of_format_1():
         assert len(bridge_store.stream_of(db)) == 16
     batch = batches.decode((STORED / "bridge-batch-1.bin").read_bytes())
     assert (batch.after, batch.steps, batch.publications[0]) == (4, [1, 3], Publication("a/b", b"1", True))
+
+
+def test_a_store_of_format_1_with_odds_among_the_excluded_nodes():
+    with closing(sqlite3.connect("node.db")) as db:
+        db.executescript((STORED / "store-1-odds.sql").read_text())
+    expected = Instance("d", "ranked", ("a",), odds=(("fog", 0, 0.75),))
+    with closing(open_store(Path("node.db"))) as store:
+        # A salvage may lose the note that it was done.
+        for _ in range(2):
+            migrate(store, now_s=0)
+            store.delete_rows("facts", "name = ?", MIGRATED_FACT)
+            (copy,) = store.copies()
+            assert (copy.scheme, store.payload(slot_of(copy))) == (expected, b"payload")
+            assert store.routes()[expected].table.at_time(0) == ("b",)
+            assert store.prepared_schemes()["d"]["a"].rungs[1][0] == expected
+        store.save_routes({expected: None})
+        assert store.routes() == {}
+
+
+def test_a_run_folder_of_format_1_whose_log_marks_what_was_left_behind():
+    shutil.copytree(STORED / "run-1-left-behind", "run")
+    again = pdtn.run("run/scenario.yaml", launcher="sim", out="again")
+    assert '"reason":"left_behind"' in (again.folder / "events.jsonl").read_text()
+    assert "The contact with d was full" in pdtn.explain("run", "b3").why
+    assert pdtn.explain("again", "b3").why == pdtn.explain("run", "b3").why
 
 
 def test_a_run_folder_of_format_1_from_a_rehearsal_with_fragments():

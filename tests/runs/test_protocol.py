@@ -122,7 +122,7 @@ def test_the_papers_distribution_can_be_read_off_the_adverts(overheard, policy, 
         applied[sender] = status["sequence"]
         for advert in status.get("adverts", ()):
             assert (advert["instance"], advert["frame"]["deadlines"]) == (
-                ["e", policy, [], None, None, False],
+                ["e", policy, [], None, None, False, []],
                 [2, 5, 6],
             )
             states[sender] = advert["state"]

@@ -3,7 +3,9 @@
 import contextlib
 import json
 import os
+import secrets
 import subprocess
+import sys
 import time
 from itertools import pairwise
 from pathlib import Path
@@ -73,6 +75,17 @@ class Device:
         with self._log.open("a") as log:
             command = command or command_line("agent", "--config", self.config)
             self.process = subprocess.Popen([*self.prefix, *command], stderr=log)
+
+    def set_clock(self, skew_s):
+        """For an agent that runs `on_faked_clock`."""
+        (new := self._log.with_suffix(".new")).write_text(str(skew_s))
+        new.replace(self._log.with_suffix(".skew"))
+
+    def on_faked_clock(self, skew_s):
+        """The command for a new boot of the device, with a clock that is off by so many seconds."""
+        self.set_clock(skew_s)
+        script = [sys.executable, "-P", Path(__file__).with_name("on_faked_clock.py")]
+        return [*script, self._log.with_suffix(".skew"), secrets.token_hex(8), "agent", "--config", self.config]
 
     def start(self, command=None):
         self.launch(command)

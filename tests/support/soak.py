@@ -14,13 +14,15 @@ from collections import Counter
 
 import pdtn
 from support.command import command_line
-from support.devices import line_of, start_all
+from support.devices import line_of
 from support.disks import fill, zero
+from support.field import boot_all
 from support.waiting import wait_until
 
 _DISK_BYTES = 8_000_000
 _SIZES = (60, 60, 60, 2000, 40_000, 250_000)
 _FILES_PER_FAULT = 12
+_SKEWS_S = (0, 0, 11 * 3600, -45 * 86400, -1.5e9)
 
 
 class Soak:
@@ -31,6 +33,7 @@ class Soak:
         self._cables = [sites.cable(a, relay), sites.cable(relay, b)]
         for device in self._devices:
             disks.mount(device.state, _DISK_BYTES)
+        self._skews_s = dict.fromkeys(self._devices, 0)
         self._reader = None
         self._is_sending = True
         #: By file name. The bundle's id is None if `send` failed, and then the file may or may not arrive.
@@ -56,7 +59,7 @@ class Soak:
         for device in self._devices:
             if (status := device.process.poll()) is not None:
                 assert status in (1, -9), device.log
-                device.launch()
+                device.launch(device.on_faked_clock(self._skews_s[device]))
         if self._reader is None or self._reader.poll() is not None:
             command = command_line("recv", "--config", self._devices[2].config, "--out", self._out)
             self._reader = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -65,6 +68,9 @@ class Soak:
         device, cable, share = self._draws.choice(self._devices), self._draws.choice(self._cables), self._draws.random()
         if kind == "kill an agent":
             device.kill()
+        elif kind == "set a clock":
+            self._skews_s[device] = self._draws.choice(_SKEWS_S)
+            device.set_clock(self._skews_s[device])
         elif kind == "kill recv":
             self._reader.kill()
         elif kind == "cut a link":
@@ -95,14 +101,14 @@ class Soak:
     def run(self, rounds):
         """Each round has every kind of fault once. Returns the number of bundles with each fate."""
         self._mend(1)
-        start_all(*self._devices)
+        boot_all(self._skews_s)
         self._devices[0].wait_for_routes()
         sender = threading.Thread(target=self._send)
         sender.start()
         try:
             self._revive()
             for _ in range(rounds):
-                kinds = ["kill an agent", "kill recv", "cut a link", "fill a disk", "damage a page"]
+                kinds = ["kill an agent", "set a clock", "kill recv", "cut a link", "fill a disk", "damage a page"]
                 for kind in self._draws.sample(kinds, len(kinds)):
                     self._strike(kind)
                     enough = len(self._sent) + _FILES_PER_FAULT

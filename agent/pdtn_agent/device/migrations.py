@@ -44,7 +44,9 @@ def _note_expiries(store: SqliteStore, now_s: float) -> None:
     """pdtn 0.1 noted no losses, and called every bundle expired whose lifetime was over. Those stay expired."""
     if store.fact("fates") is None and store.fact(ORIGINAL_FACT) is None:
         with store.transaction() as db:
-            db.execute("INSERT OR IGNORE INTO fates SELECT id, 'expired' FROM sent WHERE expires_s < ?", (now_s,))
+            is_held = "EXISTS (SELECT 1 FROM copies WHERE slot >= sent.id AND slot < sent.id || '!')"
+            query = f"INSERT OR IGNORE INTO fates SELECT id, 'expired' FROM sent WHERE expires_s < ? AND NOT {is_held}"
+            db.execute(query, (now_s,))
             store.write_fact("fates", b"1")
 
 

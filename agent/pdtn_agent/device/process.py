@@ -52,7 +52,7 @@ class Agent:
         journal.load(store)
         journal.logs_bundles = setup.config.log_bundles
         self._clock, self._mailboxes = clock_for(store), Mailboxes()
-        migrate(store, self._clock.now_s())
+        migrate(store, time.time())
         if self._clock.off_s != 0:
             with contextlib.suppress(StoreFullError), store.transaction():
                 KeptBundles(store).hasten(self._clock.off_s, self._clock.now_s())

@@ -17,15 +17,15 @@ def keep_ages(store: SqliteStore, jump_s: float) -> None:
     store.db.execute("UPDATE resends SET due_s = due_s + ? WHERE due_s", (jump_s,))
 
 
-def add_age(store: SqliteStore, age_s: float, stored_by_s: float) -> None:
-    """Make whatever was already here at `stored_by_s` older by `age_s`."""
-    _shift_bundles(store, -age_s, stored_by_s)
+def add_age(store: SqliteStore, age_s: float, before_s: float) -> None:
+    """Make whatever was stored before `before_s` older by `age_s`."""
+    _shift_bundles(store, -age_s, before_s)
 
 
-def _shift_bundles(store: SqliteStore, by_s: float, stored_by_s: float) -> None:
+def _shift_bundles(store: SqliteStore, by_s: float, before_s: float) -> None:
     db, rows = store.db, []
     for copy in store.copies():
-        if copy.arrived_s <= stored_by_s:
+        if copy.arrived_s < before_s:
             bundle = copy.bundle
             expires_s = None if bundle.expires_s is None else bundle.expires_s + by_s
             bundle = structs.replace(bundle, created_s=bundle.created_s + by_s, expires_s=expires_s)
@@ -33,8 +33,8 @@ def _shift_bundles(store: SqliteStore, by_s: float, stored_by_s: float) -> None:
             rows.append((msgspec.msgpack.encode(shifted), slot_of(copy)))
     db.executemany("UPDATE copies SET copy = ? WHERE slot = ?", rows)
     for table, since in (("files", "arrived_s"), ("sent", "created_s")):
-        query = f"UPDATE {table} SET {since} = {since} + ?1, expires_s = expires_s + ?1 WHERE {since} <= ?2"
-        db.execute(query, (by_s, stored_by_s))
+        query = f"UPDATE {table} SET {since} = {since} + ?1, expires_s = expires_s + ?1 WHERE {since} < ?2"
+        db.execute(query, (by_s, before_s))
 
 
 def latest_time_s(store: SqliteStore) -> float:
