@@ -39,7 +39,7 @@ def _boot_id() -> str:
 
 
 class _Uncounted(Struct, frozen=True):
-    """Whatever was stored before `until_s` has been spared so many `seconds` of age since the clock was last trusted."""
+    """Whatever was stored before `until_s` was spared so many `seconds` of age since the clock was last trusted."""
 
     until_s: float
     seconds: float = 0.0
