@@ -95,9 +95,9 @@ def test_a_village_whose_clock_is_hours_off_takes_the_first_bus_and_warns(sites,
     village.wait_for_empty_queue()
     bus.kill()
     printed = pdtn_command("status", "--config", village.config).stdout
-    assert "warning: this node's clock is in doubt" in printed
-    assert "the clock of 'bus1' was 12 hours behind this node's" in printed
-    assert "the clock of 'village' was 12 hours ahead of this node's" in bus.log
+    assert "warning: the clock here is in doubt" in printed
+    assert "the clock of 'bus1' was 12 hours behind ours" in printed
+    assert "the clock of 'village' was 12 hours ahead of ours" in bus.log
     village.kill()
     boot_all({bus: skew_to(9), base: skew_to(9)})
     assert base.contents(1) == [b"record"]

@@ -108,15 +108,15 @@ class Introductions:
     def _clock_warnings(self) -> Iterator[str]:
         clock = self._clock
         if clock.is_in_doubt:
-            why = "it shows a time that has passed" if clock.is_wrong else "its neighbours' clocks differ from it"
+            why = "it shows a time that has passed" if clock.is_wrong else "its neighbours have another time"
             yield (
-                f"this node's clock is in doubt, because {why}; until it is set, bundles go to any next hop "
+                f"the clock here is in doubt, because {why}; until it is set, bundles go to any next hop "
                 "that comes, whatever the hour, and forecasts may be wrong"
             )
         for name, comparison in clock.evidence.comparisons.items():
             if ahead_s := comparison.ahead_s:
                 difference = f"{_roughly(abs(ahead_s))} {'ahead of' if ahead_s > 0 else 'behind'}"
-                yield f"the clock of {name!r} was {difference} this node's when they last met; set the wrong one"
+                yield f"the clock of {name!r} was {difference} ours when they last met; set the wrong one"
 
     def _warning(self, name: str) -> str | None:
         ours, theirs = self.versions, self._heard.get(name, self.versions)

@@ -116,7 +116,7 @@ class Forecaster:
             yield "routes have not converged yet, so the forecast may change"
         yield from self._absences()
         if self._clock.is_in_doubt:
-            yield "this node's clock is in doubt, so the forecast may be for the wrong hour"
+            yield "the clock here is in doubt, so the forecast may be for the wrong hour"
         if bundle.created_s >= routes.layout.grid.end_s:
             yield "the tables have run out; check the clock, or provision a later timetable"
         if spec.is_scheduled:
