@@ -28,8 +28,7 @@ def test_a_bundle_of_bp7_rs(shared):
     wire = bundles.decode(raw)
     assert (wire.source, wire.destination) == ("dtn://node81/files", "dtn://node18/~tele")
     assert blocks.hop_count(wire) == (32, 0)
-    # All but the payload block, which gains a CRC, is passed on byte for byte.
-    assert bundles.encode(wire).startswith(raw[: raw.index(bytes.fromhex("85010100"))])
+    assert bundles.encode(wire) == raw
 
 
 @pytest.mark.parametrize("crc", [NO_CRC, CRC16, bundles.CRC32C])

@@ -8,7 +8,7 @@ import time
 import pytest
 from msgspec import structs
 
-from pdtn_agent.bpv7 import blocks, bundles, cbor, eids, reports
+from pdtn_agent.bpv7 import blocks, bundles, cbor, eids, reports, security
 from pdtn_agent.bpv7.bundles import EPOCH_S, Block, BlockFlag, BlockType, Flag
 from support.bundles import sample
 from support.devices import ALWAYS, Sites, line_of, loopback, start_all
@@ -102,7 +102,7 @@ def test_an_encrypted_payload_is_carried_but_not_delivered(agent, peer):
     give(peer, fresh(extensions=confidentiality(4), payload=b"only another block is encrypted"))
     assert agent.contents(1) + agent.contents() == [b"only another block is encrypted"]
     give(peer, fresh(extensions=confidentiality(1), destination="ipn:9.1"))
-    assert blocks.is_encrypted(bundles.decode(peer.take()))
+    assert security.is_encrypted(bundles.decode(peer.take()))
 
 
 def test_reception_forwarding_and_deletion_are_reported(agent, peer):

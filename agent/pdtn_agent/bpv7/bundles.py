@@ -83,6 +83,9 @@ class WireBundle(Struct, frozen=True, kw_only=True):
     extensions: tuple[Block, ...] = ()
     payload: bytes
     payload_flags: int = 0
+    payload_crc: int = CRC32C
+    #: The primary block as it arrived, if its source wrote it in other CBOR than we would. A signature may cover it.
+    unusual_primary: bytes | None = None
 
     def extension(self, kind: int) -> bytes | None:
         for block in self.extensions:
@@ -113,9 +116,12 @@ def encode(bundle: WireBundle) -> bytes:
     flags = int(bundle.flags) & ~1 | (bundle.total is not None)
     ends = map(eids.to_item, (bundle.destination, bundle.source, bundle.report_to))
     primary = [VERSION, flags, bundle.crc, *ends, [bundle.created_ms, bundle.sequence], bundle.lifetime_ms]
-    parts = [_sealed(primary if bundle.total is None else [*primary, bundle.offset, bundle.total], bundle.crc)]
+    primary += [] if bundle.total is None else [bundle.offset, bundle.total]
+    # The bytes that arrived no longer serve once a field has changed, as it does when the bundle is cut.
+    arrived = bundle.unusual_primary
+    parts = [arrived if arrived and _opened(arrived, crc_place=2) == primary else _sealed(primary, bundle.crc)]
     parts += [(_shared_bytes if len(each.data) < _MAX_SHARED_BYTES else _bytes_of)(each) for each in bundle.extensions]
-    parts.append(_bytes_of(Block(BlockType.PAYLOAD, 1, bundle.payload_flags, bundle.payload)))
+    parts.append(_bytes_of(Block(BlockType.PAYLOAD, 1, bundle.payload_flags, bundle.payload, bundle.payload_crc)))
     return b"".join([bytes([_OPENING]), *parts, bytes([cbor.BREAK])])
 
 
@@ -221,4 +227,6 @@ def decode(data: bytes) -> WireBundle:
         extensions=tuple(extensions),
         payload=payload.data,
         payload_flags=payload.flags,
+        payload_crc=payload.crc,
+        unusual_primary=None if _sealed(fields, crc) == first else first,
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct, structs
 
-from pdtn_agent.bpv7 import blocks, cbor, eids, reports
+from pdtn_agent.bpv7 import blocks, cbor, eids, reports, security
 from pdtn_agent.bpv7.bundles import BlockFlag, BlockType, WireBundle
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device import recent
@@ -140,14 +140,14 @@ def arrived(
     """A bundle that goes no further is stored as the bytes that were `received`, if they are given."""
     bundle = described(wire, directory, now_s)
     limit, hops = blocks.hop_count(wire) or (1, 0)
-    if blocks.asked_by_unknown_blocks(wire) & BlockFlag.DELETE_BUNDLE_IF_UNKNOWN:
+    is_for_us = directory.name_of(wire.destination) == directory.own_name
+    if blocks.asked_by_unknown_blocks(wire, is_relayed=not is_for_us) & BlockFlag.DELETE_BUNDLE_IF_UNKNOWN:
         raise DeletedError("it has a block that must be understood", reports.BLOCK_UNSUPPORTED)
     if hops + (bundle.destination != directory.own_name) > limit:
         raise DeletedError("it has reached its hop limit", reports.HOP_LIMIT_EXCEEDED)
     if bundle.expires_s is not None and bundle.expires_s < now_s:
         raise DeletedError("its lifetime is over", reports.LIFETIME_EXPIRED)
-    is_for_us = directory.name_of(wire.destination) == directory.own_name
-    if is_for_us and blocks.is_encrypted(wire):
+    if is_for_us and security.is_encrypted(wire):
         raise DeletedError("its payload is encrypted, and pdtn cannot decrypt it", reports.BLOCK_UNINTELLIGIBLE)
     told = wire.extension(BlockType.COPY) if is_from_ours else None
     block = _CopyBlock(hops) if told is None else (_shared_copy_block if len(told) < 64 else _copy_block)(told)

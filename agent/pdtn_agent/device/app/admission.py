@@ -4,8 +4,8 @@ import contextlib
 import math
 import time
 
-from pdtn_agent.bpv7 import bundles
 from pdtn_agent.bpv7.cbor import MalformedError
+from pdtn_agent.device import recent
 from pdtn_agent.device.config import EXPRESS_BYTES
 from pdtn_agent.device.translation import attempt_in
 from pdtn_agent.protocol.bundles import Copy, slot_of
@@ -92,7 +92,7 @@ class Admission:
             if len(self._sizes) > _MAX_FILES:
                 self._sizes, self._claimed_at = {}, {}
             with contextlib.suppress(MalformedError):
-                self._sizes[file] = bundles.decode(payload).total or 0
+                self._sizes[file] = recent.decode(payload).total or 0
         if file not in self._sizes:
             return True
         if now - self._claimed_at.get(file, -math.inf) > _RECENT_S:

@@ -6,9 +6,10 @@ import logging
 import msgspec
 from msgspec import structs
 
-from pdtn_agent.bpv7 import blocks, bundles, reports
+from pdtn_agent.bpv7 import blocks, reports
 from pdtn_agent.bpv7.bundles import BlockFlag, Flag, WireBundle
 from pdtn_agent.bpv7.cbor import MalformedError
+from pdtn_agent.device import recent
 from pdtn_agent.device.app.admission import Admission, lineage
 from pdtn_agent.device.app.outbox import DueReport, Outbox
 from pdtn_agent.device.app.resender import Resender
@@ -92,7 +93,7 @@ class Fates:
         report = None
         if self._outbox.config.reports and why in _REASONS:
             with contextlib.suppress(MalformedError):
-                wire = bundles.decode(self._store.payload(slot))
+                wire = recent.decode(self._store.payload(slot))
                 if self._outbox.is_reported(wire, reports.DELETED):
                     report = self._outbox.report_on(wire, reports.DELETED, _REASONS[why])
         self._note_loss(slot, why, report)
@@ -155,7 +156,7 @@ class Fates:
             return True
         row = self._store.db.execute("SELECT payload FROM payloads WHERE slot = ?", (slot,)).fetchone()
         try:
-            copy, stored, _ = arrived(bundles.decode(row[0] if row else b""), self._directory, False, now_s)
+            copy, stored, _ = arrived(recent.decode(row[0] if row else b""), self._directory, False, now_s)
         except (MalformedError, DeletedError):
             return False
         # It has been taken once already, and would be turned away as a repeat.
