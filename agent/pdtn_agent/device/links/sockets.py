@@ -14,6 +14,12 @@ def problem_of(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error) or "no answer in time"
 
 
+def raise_pending_error(connection: socket.socket) -> None:
+    """Raise what the kernel has learned since the last write, such as that nothing listens at the other end."""
+    if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+        raise OSError(code, os.strerror(code))
+
+
 def listening(address: Address, kind: socket.SocketKind = socket.SOCK_STREAM) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:

@@ -1,4 +1,8 @@
-"""The adapter for STCP and MTCP. Each side sends over a connection that it has made itself."""
+"""The adapter for STCP and MTCP.
+
+We send only over a connection that we have made. We take bundles from the peer's own calls and from that connection
+too, since µD3TN's `smtcp` uses one connection both ways.
+"""
 
 import asyncio
 import contextlib
@@ -15,7 +19,7 @@ from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import MTCP, STCP, Address, Config, peers_by
 from pdtn_agent.device.links.simple.framing import framed, read_frame
 from pdtn_agent.device.links.simple.peers import SimpleLink, SimplePeers
-from pdtn_agent.device.links.sockets import called, problem_of
+from pdtn_agent.device.links.sockets import called, problem_of, raise_pending_error
 from pdtn_agent.protocol.forwarding import Reply
 
 _log = logging.getLogger(__name__)
@@ -56,26 +60,31 @@ class StreamAdapter:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             for name, address in peers_by(self._config, *self.layers).items():
-                tasks.create_task(self._keep_calling(name, address))
+                tasks.create_task(self._keep_calling(name, address, tasks))
 
-    async def _keep_calling(self, name: str, address: Address) -> None:
-        config = self._config
+    async def _keep_calling(self, name: str, address: Address, tasks: asyncio.TaskGroup) -> None:
+        config, layer = self._config, self._config.nodes[name].layer
         while True:
             try:
                 with await called(address, config, self._clock) as connection:
-                    _watch_for_silence(connection, self._clock.real_s(config.keepalive))
-                    await self._send_until_it_ends(name, connection)
+                    # What has come may still wait for room when the contact ends, and must not delay the next call.
+                    # So the reader has a socket of its own on this connection, and may outlast this block.
+                    reading = tasks.create_task(self._take_all(connection.dup(), address, layer, [name]))
+                    await self._send_until_it_ends(name, connection, reading)
             except* (OSError, EOFError) as errors:
                 self._peers.problems[name] = problem_of(errors.exceptions[0])
             await asyncio.sleep(self._clock.real_s(config.probe) * random.uniform(0.75, 1.25))
 
-    async def _send_until_it_ends(self, name: str, connection: socket.socket) -> None:
-        with self._peers.sending_to(name, self._config.largest_bundle) as link:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._send(link, connection, self._config.nodes[name].layer))
-                while await asyncio.get_running_loop().sock_recv(connection, 4096):
-                    pass
-                raise EOFError("it hung up")
+    async def _send_until_it_ends(self, name: str, connection: socket.socket, reading: asyncio.Task[str]) -> None:
+        try:
+            with self._peers.sending_to(name, self._config.largest_bundle) as link:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self._send(link, connection, self._config.nodes[name].layer))
+                    raise EOFError(await asyncio.shield(reading))
+        finally:
+            # The reader then gets what has already arrived, and after that the end of the stream.
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
 
     async def _send(self, link: SimpleLink, connection: socket.socket, layer: str) -> None:
         while transfer := await link.unsent.get():
@@ -83,23 +92,29 @@ class StreamAdapter:
             await asyncio.get_running_loop().sock_sendall(connection, framed(bundle, layer))
             poll_s = _FIRST_POLL_S
             while _unacknowledged_bytes(connection):
+                # A reader that is waiting for room cannot notice that the connection has broken.
+                raise_pending_error(connection)
                 await asyncio.sleep(poll_s := min(2 * poll_s, _LAST_POLL_S))
             done(Reply.YES)
         raise EOFError("this agent has ended the contact")
 
     async def receive(self, connection: socket.socket, address: Address, layer: str) -> None:
-        """Take bundles from a caller until it hangs up. While one waits for room, TCP holds back the next."""
-        peers = self._peers
+        """Take bundles from a caller until it hangs up."""
+        with connection:
+            if names := await self._peers.at(address.host, [layer]):
+                await self._take_all(connection, address, layer, names)
+            else:
+                self._peers.refuse(address.host, layer)
+
+    async def _take_all(self, connection: socket.socket, address: Address, layer: str, names: list[str]) -> str:
+        """Returns why the connection has ended, and closes it. While a bundle waits for room, TCP holds back the next."""
+        peers, senders = self._peers, set[str]()
         with connection, contextlib.ExitStack() as stack:
-            if not (names := await peers.at(address.host, [layer])):
-                peers.refuse(address.host, layer)
-                return
-            senders = set[str]()
             try:
                 _watch_for_silence(connection, self._clock.real_s(self._config.keepalive))
-                reader, writer = await asyncio.open_connection(sock=connection)
-                stack.callback(writer.transport.abort)
-                while (bundle := await read_frame(reader, layer, self._config.largest_bundle)) is not None:
+                while (bundle := await read_frame(connection, layer, self._config.largest_bundle)) is not None:
+                    # A flood of keepalives or bad bundles would otherwise keep the agent from everything else.
+                    await asyncio.sleep(0)
                     if not bundle:
                         continue
                     if (name := peers.sender_of(bundle, names)) not in senders:
@@ -108,4 +123,6 @@ class StreamAdapter:
                     await peers.take(name, bundle)
             except (OSError, EOFError, MalformedError) as error:
                 peers.refused_transfers += isinstance(error, MalformedError)
-                _log.warning("the %s connection from %s has broken: %s", layer.upper(), address.host, problem_of(error))
+                _log.warning("the %s connection with %s has broken: %s", layer.upper(), address.host, problem_of(error))
+                return problem_of(error)
+        return "it hung up"
