@@ -82,8 +82,10 @@ def test_bundles_wait_for_the_peer_and_pass_both_ways(sites, layer):
         assert (wire.destination, wire.payload) == ("ipn:2.1", b"for them")
         agent.wait_for_state(sent, "forwarded")
         agent.send(bytes(100_000), "theirs")
-        parts = [take() for _ in range(2 if layer == "udp" else 1)]
-        assert sum(len(part.payload) for part in parts) == 100_000
+        sizes = [len(take().payload)]
+        while layer == "udp" and sum(sizes) < 100_000:
+            sizes.append(len(take().payload))
+        assert sum(sizes) == 100_000
 
 
 @pytest.mark.slow

@@ -91,6 +91,7 @@ class Member(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     foreign: bool = False
     tls: bool = True
     via: str | None = None
+    reassembles: bool = False
 
     @property
     def layer(self) -> str:

@@ -15,7 +15,8 @@ def foreign_notes(members: Members, scenario: Scenario) -> Iterator[str]:
         unaddressed = [each for each in ours if not members.by_name[each].address]
         yield from naming_notes(members, name)
         if member.layer != TCPCL and unaddressed:
-            yield f"{name} sends by {member.layer} to a node's own address, and {listed(unaddressed)} has none"
+            unless = "; only µD3TN's smtcp needs none" if member.layer == MTCP else ""
+            yield f"{name} sends by {member.layer} to a node's own address, and {listed(unaddressed)} has none{unless}"
         if member.layer == TCPCL and member.tls:
             yield f"{name} must show its certificate; HDTN and Hardy send none when they call, and need tls: false"
             if unaddressed:
@@ -25,6 +26,8 @@ def foreign_notes(members: Members, scenario: Scenario) -> Iterator[str]:
                 )
         if member.layer == UDP:
             yield f"UDP cannot tell whether {name} is there, so a bundle sent in a contact that fails is lost"
+            if not member.reassembles:
+                yield f"if {name} joins fragments, as ION does, give it reassembles: true, so that no datagram is large"
 
 
 def naming_notes(members: Members, foreign: str) -> Iterator[str]:

@@ -33,6 +33,7 @@ class Members:
                 f"127.0.0.1:{TCPCL_PORT + place}" if self.is_on_one_machine else section.address,
                 bool(section.foreign),
                 section.tls is not False,
+                reassembles=bool(section.reassembles),
             )
             for place, (name, section) in enumerate(sections.items())
         }

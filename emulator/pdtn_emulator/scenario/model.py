@@ -307,6 +307,8 @@ class NodeSection(Section):
     """For devices: it runs another BPv7 implementation, not pdtn."""
     tls: bool | None = None
     """For devices: false lets a foreign node in without TLS."""
+    reassembles: bool | None = None
+    """For devices: this foreign node joins fragments, so every bundle that it gets by UDP is cut to fit one packet."""
     run: _Commands | None = None
     """Shell command lines that pdtn rehearse, and nothing else, starts on this node."""
     image: str | None = None

@@ -4,19 +4,21 @@ import asyncio
 import contextlib
 import logging
 import socket
+import time
 from collections.abc import Callable
 
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import UDP, Address, Config, parse_address, peers_by
+from pdtn_agent.device.links.simple.datagrams import MAX_BUNDLE_BYTES, datagrams_of, room_in_packet
 from pdtn_agent.device.links.simple.peers import SimpleLink, SimplePeers
-from pdtn_agent.device.links.sockets import called, listening, problem_of
+from pdtn_agent.device.links.sockets import called, listening, problem_of, raise_pending_error
 from pdtn_agent.protocol.forwarding import Reply
 
 #: Takes a peer's name. Gives the end and the rate of the contact that the plan has with it now, if any.
 Planned = Callable[[str], tuple[float, float | None] | None]
 
 _log = logging.getLogger(__name__)
-_MAX_BUNDLE_BYTES, _MAX_DATAGRAM_BYTES = 65_000, 65_535
+_MAX_DATAGRAM_BYTES = 65_535
 _KEEPALIVE = bytes(4)
 # Nothing slows a sender down but itself, and a receiver's socket holds only a few large datagrams.
 _MAX_BYTES_PER_S, _MIN_GAP_S = 1_000_000, 0.002
@@ -54,7 +56,7 @@ class UdpAdapter:
             try:
                 if self._planned(name):
                     sender = await called(address, self._config, self._clock, socket.SOCK_DGRAM)
-                    with sender, self._peers.sending_to(name, _MAX_BUNDLE_BYTES) as link:
+                    with sender, self._peers.sending_to(name, MAX_BUNDLE_BYTES) as link:
                         await self._send(name, link, sender)
                 self._peers.problems[name] = "the plan has no contact with it now"
             except OSError as error:
@@ -62,7 +64,7 @@ class UdpAdapter:
             await asyncio.sleep(self._clock.real_s(self._config.probe))
 
     async def _send(self, name: str, link: SimpleLink, sender: socket.socket) -> None:
-        clock = self._clock
+        clock, reassembles = self._clock, self._config.nodes[name].reassembles
         while planned := self._planned(name):
             end_s, bytes_per_s = planned
             try:
@@ -73,15 +75,24 @@ class UdpAdapter:
             if transfer is None:
                 return
             bundle, done = transfer
-            sending_s = max(len(bundle) / _MAX_BYTES_PER_S, clock.real_s(len(bundle) / (bytes_per_s or float("inf"))))
-            if sending_s > (left_s := clock.real_s(end_s - clock.now_s())):
+            datagrams = datagrams_of(bundle, room_in_packet(sender), reassembles)
+            byte_s = max(1 / _MAX_BYTES_PER_S, clock.real_s(1 / bytes_per_s) if bytes_per_s else 0)
+            gaps_s = [max(_MIN_GAP_S, len(datagram) * byte_s) for datagram in datagrams]
+            if sum(gaps_s) > (left_s := clock.real_s(end_s - clock.now_s())):
                 await asyncio.sleep(left_s)
                 return
-            await asyncio.get_running_loop().sock_sendall(sender, bundle)
-            await asyncio.sleep(max(_MIN_GAP_S, sending_s))
-            # A host that has nothing on that port says so, and the bundle is then kept.
-            if code := sender.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-                raise OSError(code, "nothing listens there")
+            due_at = time.monotonic()
+            for datagram, gap_s in zip(datagrams, gaps_s, strict=True):
+                await asyncio.get_running_loop().sock_sendall(sender, datagram)
+                # Each sleep ends a little late. The next makes up for that, but never by sending a burst.
+                due_at = max(due_at + gap_s, time.monotonic() + gap_s / 2)
+                await asyncio.sleep(due_at - time.monotonic())
+                # A host that has nothing on that port says so, and so does a router that needs smaller packets.
+                # The bundle is then kept.
+                raise_pending_error(sender)
+            # If the agent was too busy to finish within the contact, the last datagrams may have gone unheard.
+            if len(datagrams) > 1 and not self._planned(name):
+                return
             done(Reply.YES)
 
     async def _receive(self, listener: socket.socket) -> None:
