@@ -96,8 +96,8 @@ class Admission:
         if file not in self._sizes:
             return True
         if now - self._claimed_at.get(file, -math.inf) > _RECENT_S:
-            recent = (each for each, claimed_at in self._claimed_at.items() if now - claimed_at <= _RECENT_S)
-            lacking = {each: self._lacking_bytes(each) for each in recent}
+            claimed = (each for each, claimed_at in self._claimed_at.items() if now - claimed_at <= _RECENT_S)
+            lacking = {each: self._lacking_bytes(each) for each in claimed}
             self._claimed_at = {each: self._claimed_at[each] for each, size in lacking.items() if size}
             if (own_bytes := self._lacking_bytes(file)) + sum(lacking.values()) > spare_bytes:
                 self._refusal = now, own_bytes, f"a file of {self._sizes[file]:,} bytes from {copy.bundle.source}"
