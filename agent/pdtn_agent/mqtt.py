@@ -21,6 +21,7 @@ import aiomqtt
 from msgspec import Struct
 from paho.mqtt.reasoncodes import ReasonCode
 
+from pdtn_agent.certificate_dates import fitted_to_clock
 from pdtn_agent.packet_limit import EchoProbe, PacketLimit
 from pdtn_agent.protocol.topics import Topics
 from pdtn_agent.protocol.validation import InvalidMessageError
@@ -237,7 +238,7 @@ class Connection:
             username=self._address.username,
             password=self._address.password,
             identifier=f"pdtn{secrets.token_hex(9)}",
-            tls_context=self._address.tls_context(),
+            tls_context=(context := self._address.tls_context()) and fitted_to_clock(context),
             timeout=_CONNECT_TIMEOUT_S,
             keepalive=self._keepalive_s,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

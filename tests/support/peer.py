@@ -9,7 +9,7 @@ from pdtn_agent.tcpcl import messages as tcpcl
 
 
 class Peer:
-    """With `certificates`, the folder that holds node.crt and node.key, it speaks TLS."""
+    """With `certificates`, the folder that holds node.crt and node.key, it speaks TLS. With True, it shows none."""
 
     def __init__(self, device, certificates=None):
         self.socket = socket.create_connection(parse_address(device.settings["listen"]), timeout=60)
@@ -32,7 +32,8 @@ class Peer:
             if self._certificates:
                 context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
                 context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-                context.load_cert_chain(self._certificates / "node.crt", self._certificates / "node.key")
+                if self._certificates is not True:
+                    context.load_cert_chain(self._certificates / "node.crt", self._certificates / "node.key")
                 self.socket = context.wrap_socket(self.socket)
             self.say(tcpcl.SessInit(keepalive_s, 10**6, transfer_mru, eid))
             return isinstance(self.hear(), tcpcl.SessInit)

@@ -11,6 +11,7 @@ from typing import Any
 
 from pdtn_agent.bpv7 import eids
 from pdtn_agent.bpv7.cbor import MalformedError
+from pdtn_agent.certificate_dates import fitted_to_clock
 from pdtn_agent.tcpcl import messages as tcpcl
 from pdtn_agent.tcpcl.messages import SessInit, SessTerm, TermReason
 from pdtn_agent.tcpcl.session import TcpclSession
@@ -56,7 +57,7 @@ def _is_certified(node_id: str, tls: ssl.SSLObject) -> bool:
 
 @dataclass(frozen=True)
 class Handshake:
-    """Only the node IDs in `known` are let in, and only those in `plain` without TLS. All are canonical.
+    """Only the node IDs in `known` are let in, and only those in `plain` without a certificate. All are canonical.
 
     Those in `foreign` are sent no extension item, because dtn7-rs refuses a session that has any.
     """
@@ -73,7 +74,9 @@ class Handshake:
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             uses_tls = await self._exchange_headers(connection, is_active, offers_tls=expected not in self.plain)
-            context = None if not uses_tls else self.client if is_active else self.server
+            # Hardy and HDTN show no certificate when they call. Such a caller counts as one without TLS.
+            self.server.verify_mode = ssl.CERT_OPTIONAL if self.plain else ssl.CERT_REQUIRED
+            context = fitted_to_clock(self.client if is_active else self.server) if uses_tls else None
             reader, writer = await _streams(connection, context, is_active)
         except BaseException:
             connection.close()
@@ -123,12 +126,13 @@ class Handshake:
             raise RefusedError("it would not begin a session; its own log may say why")
         peer = peer._replace(node_id=eids.canonical(peer.node_id))
         tls, claimed = writer.get_extra_info("ssl_object"), repr(peer.node_id[:100])
-        if tls and not _is_certified(peer.node_id, tls):
+        has_certificate = bool(tls and tls.getpeercert(binary_form=True))
+        if has_certificate and not _is_certified(peer.node_id, tls):
             raise RefusedError(f"its certificate is not for {claimed}")
         if peer.node_id not in self.known or peer.node_id == eids.canonical(self.own.node_id):
             raise RefusedError(f"the settings name no peer {claimed}")
-        if not tls and peer.node_id not in self.plain:
-            raise RefusedError(f"{claimed} offers no TLS")
+        if not has_certificate and peer.node_id not in self.plain:
+            raise RefusedError(f"{claimed} shows no certificate" if tls else f"{claimed} offers no TLS")
         if not peer.is_understood or peer.segment_mru < _MIN_SEGMENT_BYTES:
             raise RefusedError(f"{claimed} needs an unknown extension, or takes only tiny segments")
         if not is_active:

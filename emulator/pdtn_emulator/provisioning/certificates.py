@@ -14,7 +14,8 @@ from pdtn_agent.tcpcl.handshake import NODE_ID_OID
 from pdtn_core.errors import InputError
 
 # A device without a clock boots into 1970, and one in the field cannot be given a new certificate.
-_FROM, _UNTIL = datetime(1969, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
+# rustls refuses any earlier year, so `certificate_dates` in the agent deals with a clock that is earlier still.
+_FROM, _UNTIL = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 _BUNDLE_SECURITY = x509.ObjectIdentifier("1.3.6.1.5.5.7.3.35")
 _IA5_STRING = 0x16
 
@@ -86,6 +87,7 @@ class Authority:
     """Signs the certificates of one network's nodes and broker. Its fingerprint is the network's identity.
 
     So provisioning again must read the same authority back, or the new devices would be another network.
+    That also serves for an authority that an earlier release dated 1969: rustls reads no dates in a trust anchor.
     """
 
     def __init__(self, credentials: Credentials) -> None:
