@@ -103,7 +103,7 @@ def test_provisioning_again_keeps_edits_and_says_so(tmp_path):
     assert "hunter2" not in str(caught.value) and "hunter2" in path.read_text()
 
 
-def test_the_unit_finds_a_pdtn_in_a_virtual_environment_and_gives_up_without_one(tmp_path):
+def test_the_unit_finds_a_pdtn_in_a_virtual_environment_and_waits_for_one_that_is_missing(tmp_path):
     unit = (pdtn.provision(line_of("a", "b"), out="site").nodes["a"].folder / "pdtn-agent.service").read_text()
     keys = dict(re.findall(r"^(\w+)=(.*)$", unit.replace("%h", str(tmp_path)), re.M))
     folders = keys["Environment"].strip('"').removeprefix("PATH=").split(":")
@@ -113,7 +113,7 @@ def test_the_unit_finds_a_pdtn_in_a_virtual_environment_and_gives_up_without_one
             keys["ExecStart"].split(), env={"PATH": ":".join(folders)}, capture_output=True, text=True
         )
 
-    assert str(start(folders[:1]).returncode) in keys["RestartPreventExitStatus"].split()
+    assert str(start(folders[:1]).returncode) not in ["0", *keys["RestartPreventExitStatus"].split()]
     # On a device, pdtn may be anywhere. The unit's first lines say to link it.
     (tmp_path / "pdtn-node").mkdir()
     (tmp_path / "pdtn-node/pdtn").symlink_to(Path(sys.executable).with_name("pdtn"))

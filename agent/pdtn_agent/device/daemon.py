@@ -28,6 +28,7 @@ from pdtn_agent.device.links.dispatcher import Dispatcher
 from pdtn_agent.device.links.peer_link import PeerLink
 from pdtn_agent.device.links.routing_transport import RoutingTransport
 from pdtn_agent.device.setup import Setup
+from pdtn_agent.device.supervision import long_work
 from pdtn_agent.device.versions import Versions
 from pdtn_agent.heap import trim_heap
 from pdtn_agent.node import Node
@@ -226,6 +227,7 @@ class Daemon:
             _log.info("the disk has room again")
         self._disk_problem = problem
 
+    @long_work()
     def _follow_clock(self, jump_s: float) -> None:
         """Bundles keep their age, so a jump neither expires them nor makes them wait."""
         # This rewrites every row. If there is no room for that, the contacts that could make some must get their turn.

@@ -21,6 +21,7 @@ from pdtn_agent.device.config import Config, load_config, metrics_address
 from pdtn_agent.device.daemon import Daemon
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.setup import Setup, load_setup
+from pdtn_agent.device.supervision import long_work, report_life
 from pdtn_agent.storage.base import StoreFullError
 from pdtn_agent.storage.device_store import open_store, salvage
 from pdtn_agent.storage.sqlite import SqliteStore, is_damage
@@ -53,6 +54,7 @@ class Agent:
         self._metrics: MetricsServer | None = None
         self._daemon = self._new_daemon(setup)
 
+    @long_work()
     def _new_daemon(self, setup: Setup) -> Daemon:
         return Daemon(setup, self._store, self._clock, self._journal, self._mailboxes, self._server.announce)
 
@@ -63,6 +65,7 @@ class Agent:
             async with self._tasks as tasks:
                 self._running = tasks.create_task(self._daemon.run())
                 tasks.create_task(self._server.run())
+                tasks.create_task(report_life())
                 hang_up = asyncio.Event()
                 asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hang_up.set)
                 while await hang_up.wait():
@@ -167,7 +170,9 @@ def _run_once(path: Path, setup: Setup, journal: Journal) -> tuple[str | None, S
             setup = agent.setup
 
     try:
-        with contextlib.closing(open_store(Path(setup.config.state) / "store.db")) as store:
+        with long_work():
+            store = open_store(Path(setup.config.state) / "store.db")
+        with contextlib.closing(store):
             until_stopped(work)
     except (sqlite3.Error, ExceptionGroup) as error:
         cause: BaseException = error
@@ -190,7 +195,7 @@ def serve(path: Path) -> None:
         state.mkdir(parents=True, exist_ok=True)
         lock = (state / "agent.lock").open("w")
     except OSError as error:
-        raise InputError(f"cannot keep state in {state}: {error.strerror}") from None
+        raise RunError(f"cannot keep state in {state}: {error.strerror}") from None
     with lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -206,6 +211,7 @@ def serve(path: Path) -> None:
             salvaged_at = [at for at in salvaged_at if time.monotonic() - at < _IN_A_ROW_S]
             if len(salvaged_at) >= _MAX_SALVAGES_IN_A_ROW:
                 raise RunError(f"the store in {state} is damaged again as soon as it is salvaged; check its disk")
-            salvage(state / "store.db")
+            with long_work():
+                salvage(state / "store.db")
             salvaged_at.append(time.monotonic())
             damage, setup = _run_once(path, setup, journal)

@@ -33,9 +33,11 @@ def open_store(path: Path) -> SqliteStore:
         cause = error.__cause__ or error
         if is_damage(cause):
             raise cause from None
-        is_full = isinstance(cause, sqlite3.Error) and free_bytes(path.parent) < _OPENING_BYTES + size_of(log_of(path))
-        if not is_full:
-            raise InputError(f"cannot open the store {path}: {cause}" if cause is error else str(error)) from None
+        if not isinstance(cause, sqlite3.Error):
+            raise
+        if free_bytes(path.parent) >= _OPENING_BYTES + size_of(log_of(path)):
+            # Its disk may be late, read-only for now or busy, so this must not count as bad input, which is final.
+            raise RunError(f"cannot open the store {path}: {cause}") from None
         if size_of(log_of(path)) < _OPENING_BYTES:
             raise RunError(f"cannot open the store {path}: its disk is full; free {_OPENING_BYTES:,} bytes") from None
         # An agent that kept no ballast has left its log and the disk full. Without the log, the same rows take less.
@@ -118,7 +120,7 @@ def _finish_move(path: Path) -> None:
         _sync(path.parent)
         new.unlink(missing_ok=True)
     elif not path.exists():
-        raise InputError(f"the store was being moved from {new}, which is missing; put it back, or delete {link}")
+        raise RunError(f"the store was being moved from {new}, which is missing; put it back, or delete {link}")
     link.unlink()
     _sync(path.parent)
 

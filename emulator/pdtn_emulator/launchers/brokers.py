@@ -82,7 +82,7 @@ def parse_broker_url(url: str) -> BrokerAddress:
     files = {key: options[key] for key in _TLS_FILES if key in options}
     for option, path in files.items():
         if not Path(path).is_file():
-            raise InputError(f"the broker's {option} file {path} does not exist")
+            raise InputError(f"the broker's {option} file {path} does not exist") from FileNotFoundError(path)
     ca_file, cert_file, key_file = (str(Path(files[key]).resolve()) if key in files else None for key in _TLS_FILES)
     username = unquote(parts.username) if parts.username else os.environ.get("PDTN_BROKER_USERNAME")
     password = unquote(parts.password) if parts.password else os.environ.get("PDTN_BROKER_PASSWORD")

@@ -10,7 +10,8 @@ import yaml
 
 from pdtn_agent.device.config import CONFIG_FILE, YAML_LOADER
 from pdtn_core.errors import InputError
-from pdtn_emulator.provisioning.node_folder import PROVISIONED_KEYS, UNIT_FILE, config_text
+from pdtn_emulator.provisioning.node_folder import PROVISIONED_KEYS, config_text
+from pdtn_emulator.provisioning.units import UNIT_FILES
 
 Settings = dict[str, Any]
 _ABSENT = object()
@@ -89,7 +90,7 @@ def _merged(path: Path, present: bytes, last: bytes | None, new: bytes) -> tuple
 def with_edits(folder: Path, files: dict[str, bytes]) -> tuple[dict[str, bytes], list[str]]:
     """The files to write into a node's folder, in order, and what to tell the user."""
     backups, records, merged, notes = {}, {}, {}, []
-    for name in files.keys() & {CONFIG_FILE, UNIT_FILE}:
+    for name in files.keys() & {CONFIG_FILE, *UNIT_FILES}:
         path, new = folder / name, files[name]
         present, last = _content(path), _content(folder / _record_of(name))
         records[_record_of(name)] = new

@@ -34,9 +34,10 @@ from pdtn_emulator.provisioning.certificates import Authority
 from pdtn_emulator.provisioning.foreign import naming_notes
 from pdtn_emulator.provisioning.light_install import light_install_files
 from pdtn_emulator.provisioning.members import Members
-from pdtn_emulator.provisioning.node_folder import UNIT_FILE, config_text
+from pdtn_emulator.provisioning.node_folder import config_text
 from pdtn_emulator.provisioning.site import site_folders
 from pdtn_emulator.provisioning.timetable import timetable_of
+from pdtn_emulator.provisioning.units import UNIT_FILES
 from pdtn_emulator.scenario.faults import replaces
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -109,7 +110,7 @@ class Deployment:
         # Its port is known only later.
         broker = BrokerAddress(LOOPBACK, 1) if self.has_broker else None
         folders = site_folders(scenario, self._members, self._timetable, self._authority, broker, Path())
-        unneeded = {UNIT_FILE, *light_install_files()}
+        unneeded = {*UNIT_FILES, *light_install_files()}
         return {
             name: {file: content for file, content in folders[folder].items() if file not in unneeded}
             for name, folder in self.file_names.items()

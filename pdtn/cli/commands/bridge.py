@@ -29,12 +29,14 @@ from pdtn.cli.options import (
 def bridge(as_json: bool, **arguments: Any) -> None:
     """Carry topics of this site's MQTT broker to another site's, and publish what comes from there."""
     from pdtn.api import bridging
+    from pdtn_agent.device.supervision import retrying_unreadable_files
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
-    counts = bridging.bridge(**arguments, stop=stop)
+    with retrying_unreadable_files():
+        counts = bridging.bridge(**arguments, stop=stop)
     text = "Gathered {gathered:,} messages, sent {batches:,} batches and published {published:,} messages."
     show(as_json, lambda: counts, lambda: [text.format(**counts)])
 

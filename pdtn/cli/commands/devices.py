@@ -38,11 +38,13 @@ def agent(config: str | None, external: str | None, broker: str | None) -> None:
     """Run this device's node until it is stopped."""
     from pdtn_agent.device.config import config_path
     from pdtn_agent.device.process import serve, until_stopped
+    from pdtn_agent.device.supervision import retrying_unreadable_files
 
     if (external is None) != (broker is None) or (external is not None and config):
         raise click.UsageError("give either --config, or both --external and --broker")
     if external is None or broker is None:
-        serve(config_path(config))
+        with retrying_unreadable_files():
+            serve(config_path(config))
         return
     from pdtn_agent.emulated.external import play_external
     from pdtn_emulator.common.values import parse_name
