@@ -104,6 +104,6 @@ def _as_processes(
             invited.append(settings)
         else:
             processes.start_host(key, settings)
-    with inviting(invited):
+    with inviting(invited, processes.password_path):
         fleet.roll_call()
     return fleet

@@ -155,7 +155,7 @@ def test_a_late_disk_gives_a_status_that_is_tried_again(agent, tmp_path):
     agent.start()
 
 
-def test_so_does_an_address_that_cannot_be_had_yet(agent):
+def test_so_does_a_port_that_is_in_use(agent):
     command = "agent", "--config", agent.config
     with socket.create_server(parse_address(agent.settings["listen"])) as taken:
         fails_with(1, "cannot listen", *command)

@@ -52,7 +52,8 @@ class Host:
                 with contextlib.suppress(OSError):
                     self._datagrams.sendto(data, (LOOPBACK, port))
             case says.Write(name, content):
-                (temporary := self._folder / ".new").write_bytes(content)
+                (temporary := self._folder / ".new").touch(0o600)
+                temporary.write_bytes(content)
                 temporary.replace(self._folder / name)
             case says.Start():
                 self.children.start(order)

@@ -12,12 +12,15 @@ from pdtn_agent.packet_limit import MIN_PACKET_BYTES
 from pdtn_core.errors import InputError
 from pdtn_core.units import parse_size
 from pdtn_emulator.common.shipped_files import shipped
+from pdtn_emulator.launchers.passwords import hashed_passwords
 
 LOCAL_BROKERS = ("auto", "embedded", "mosquitto")
 #: The limit of the brokers that pdtn starts, as in `broker_config/`.
 OWN_MAX_PACKET = 2**26
 #: How long Mosquitto may take to listen, before `auto` does without it.
 MOSQUITTO_START_S = 20.0
+OWN_USERNAME = "pdtn"
+SETTINGS_FILE, PASSWORD_FILE = "mosquitto.conf", "passwords"
 _TLS_FILES = ("ca", "cert", "key")
 
 
@@ -41,9 +44,19 @@ def mosquitto_settings(*own_lines: str) -> str:
     return (shipped("broker_config") / "mosquitto.conf").read_text(encoding="utf-8") + "\n".join(["", *own_lines, ""])
 
 
-def loopback_settings(port: int) -> bytes:
-    """For a Mosquitto that only this machine can reach, and that asks for no login."""
-    return mosquitto_settings(f"listener {port} 127.0.0.1", "allow_anonymous true").encode()
+def loopback_files(port: int, password: str, folder: str) -> dict[str, bytes]:
+    """The files for either broker, which go into `folder`. Only the user may be able to read that folder.
+
+    Every user of the machine can reach a port on loopback, so the broker asks for the password.
+    """
+    settings = mosquitto_settings(
+        f"listener {port} 127.0.0.1",
+        "allow_anonymous false",
+        f"password_file {folder}/{PASSWORD_FILE}",
+        # Started as root, Mosquitto would become a user who cannot read that file. Anyone else stays who they are.
+        "user root",
+    )
+    return {SETTINGS_FILE: os.fsencode(settings), PASSWORD_FILE: hashed_passwords({OWN_USERNAME: password}).encode()}
 
 
 def free_port() -> int:

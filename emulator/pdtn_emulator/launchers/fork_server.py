@@ -37,7 +37,7 @@ def _child(request: dict[str, Any], lifeline: tuple[int, int]) -> NoReturn:
             os.execv(request["args"][0], request["args"])
         # Should the fork server itself be killed, the pipe closes and this process follows.
         threading.Thread(target=_exit_with, args=(lifeline[0],), daemon=True).start()
-        importlib.import_module(_MODULES[request["kind"]]).serve(request["args"][0])
+        importlib.import_module(_MODULES[request["kind"]]).serve(*request["args"])
     except BaseException:
         traceback.print_exc()
     os._exit(1)

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import msgspec
 
@@ -31,8 +32,11 @@ def external_nodes(scenario: Scenario, names: Sequence[str]) -> set[str]:
 
 
 @contextmanager
-def inviting(hosts: Sequence[HostSettings]) -> Iterator[None]:
-    """Each of `hosts` holds one external node, which is told of the run again and again until the block ends."""
+def inviting(hosts: Sequence[HostSettings], password_path: Path | None) -> Iterator[None]:
+    """Each of `hosts` holds one external node, which is told of the run again and again until the block ends.
+
+    If the run has started its own broker, the command that is printed reads the password from `password_path`.
+    """
     is_over = threading.Event()
 
     async def invite() -> None:
@@ -50,6 +54,9 @@ def inviting(hosts: Sequence[HostSettings]) -> Iterator[None]:
 
     for host in hosts:
         command = f"pdtn agent --external {shlex.quote(host.nodes[0].name)} --broker {host.broker!r}"
+        if password_path:
+            password = f'"$(cat {shlex.quote(str(password_path))})"'
+            command = f"PDTN_BROKER_USERNAME={host.broker.username} PDTN_BROKER_PASSWORD={password} {command}"
         print(f"waiting for: {command}", file=sys.stderr, flush=True)
     thread = threading.Thread(target=lambda: asyncio.run(invite()) if hosts else None, daemon=True)
     thread.start()

@@ -20,12 +20,16 @@ from pdtn_core.errors import RunError
 from pdtn_emulator.launchers.brokers import (
     MOSQUITTO_START_S,
     OWN_MAX_PACKET,
+    OWN_USERNAME,
+    PASSWORD_FILE,
+    SETTINGS_FILE,
     fallback_note,
     find_mosquitto,
     free_port,
     is_listening,
-    loopback_settings,
+    loopback_files,
 )
+from pdtn_emulator.launchers.passwords import new_password
 from pdtn_emulator.launchers.remote import BROKER, death
 
 _POLL_S = 0.002
@@ -54,6 +58,8 @@ class Processes:
 
     def __init__(self, logs: Path, uses_kernels: bool = False) -> None:
         self.scratch = Path(tempfile.mkdtemp(prefix="pdtn-"))
+        #: Once a broker has been started: the file from which an external agent gets its password.
+        self.password_path: Path | None = None
         self._logs = logs
         self._requests: dict[str, dict[str, object]] = {}
         self._hosts: dict[str, str] = {}
@@ -106,18 +112,26 @@ class Processes:
         self.check()
         self._kills.get()
 
+    def _write(self, name: str, content: bytes) -> Path:
+        """Into a folder that only we can read, since a command line would show the broker's password to anyone."""
+        path = self.scratch / name
+        path.touch(0o600)
+        path.write_bytes(content)
+        return path
+
     def start_broker(self, choice: str) -> BrokerAddress:
-        port = free_port()
+        port, password = free_port(), new_password()
+        for name, content in loopback_files(port, password, str(self.scratch)).items():
+            self._write(name, content)
+        self.password_path = self._write("password", password.encode())
         if program := find_mosquitto(choice):
-            settings = self.scratch / "mosquitto.conf"
-            settings.write_bytes(loopback_settings(port))
-            self._start(BROKER, "program", program, "-c", str(settings))
+            self._start(BROKER, "program", program, "-c", str(self.scratch / SETTINGS_FILE))
             if choice == "auto" and not self._comes_to_listen(port):
                 self._give_up_on_mosquitto()
                 program, port = None, free_port()
         if not program:
-            self._start(BROKER, "broker", str(port))
-        return BrokerAddress("127.0.0.1", port, max_packet=OWN_MAX_PACKET)
+            self._start(BROKER, "broker", str(port), str(self.scratch / PASSWORD_FILE))
+        return BrokerAddress("127.0.0.1", port, OWN_USERNAME, password, max_packet=OWN_MAX_PACKET)
 
     def _comes_to_listen(self, port: int) -> bool:
         give_up_at = time.monotonic() + MOSQUITTO_START_S
@@ -142,9 +156,7 @@ class Processes:
                 print(note, file=file)
 
     def start_host(self, key: str, settings: HostSettings) -> None:
-        # By file, in a folder that only we can read: a command line would show the broker's password.
-        path = self.scratch / f"{key}.json"
-        path.write_bytes(msgspec.json.encode(settings))
+        path = self._write(f"{key}.json", msgspec.json.encode(settings))
         self._hosts |= {node.name: key for node in settings.nodes}
         self._start(key, "agent", str(path))
 

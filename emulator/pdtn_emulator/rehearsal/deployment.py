@@ -29,6 +29,8 @@ from pdtn_agent.rehearsal.messages import Listening
 from pdtn_core.units import format_number
 from pdtn_emulator.common.zones import EARLIEST_DATE_S
 from pdtn_emulator.contacts.contact_file import Contact
+from pdtn_emulator.launchers.brokers import OWN_USERNAME
+from pdtn_emulator.launchers.passwords import new_password
 from pdtn_emulator.launchers.remote import BROKER
 from pdtn_emulator.provisioning.certificates import Authority
 from pdtn_emulator.provisioning.foreign import naming_notes
@@ -78,6 +80,7 @@ class Deployment:
         self.file_names = file_names(list(scenario.nodes))
         self.agents = [name for name in scenario.nodes if name not in scenario.foreign_nodes]
         self.has_broker = bool(scenario.order) and scenario.has_backhaul
+        self.broker_password = new_password()
         self._members, self._authority = Members(scenario), Authority.new()
         self._foreign_ports = _foreign_ports(scenario)
         for name in scenario.foreign_nodes:
@@ -108,7 +111,7 @@ class Deployment:
 
     def _provisioned(self, scenario: Scenario) -> dict[str, dict[str, bytes]]:
         # Its port is known only later.
-        broker = BrokerAddress(LOOPBACK, 1) if self.has_broker else None
+        broker = BrokerAddress(LOOPBACK, 1, OWN_USERNAME, self.broker_password) if self.has_broker else None
         folders = site_folders(scenario, self._members, self._timetable, self._authority, broker, Path())
         unneeded = {*UNIT_FILES, *light_install_files()}
         return {

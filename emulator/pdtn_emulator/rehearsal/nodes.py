@@ -12,7 +12,14 @@ from pdtn_agent.device.config import UDP
 from pdtn_agent.rehearsal import messages as says
 from pdtn_agent.rehearsal.messages import AGENT
 from pdtn_core.errors import RunError
-from pdtn_emulator.launchers.brokers import MOSQUITTO_START_S, fallback_note, find_mosquitto, loopback_settings
+from pdtn_emulator.launchers.brokers import (
+    MOSQUITTO_START_S,
+    PASSWORD_FILE,
+    SETTINGS_FILE,
+    fallback_note,
+    find_mosquitto,
+    loopback_files,
+)
 from pdtn_emulator.launchers.processes import how_it_ended
 from pdtn_emulator.rehearsal import agents
 from pdtn_emulator.rehearsal.agents import AgentAbsentError
@@ -101,8 +108,8 @@ class RehearsedNode:
 class Broker:
     """It has a host of its own on this machine, so that it is reached and ended as the nodes are."""
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, host: Host, password: str) -> None:
+        self._host, self._password = host, password
         self._mosquitto = find_mosquitto("auto")
         self._has_ended = False
 
@@ -127,11 +134,13 @@ class Broker:
         self._has_ended = True
 
     def _start(self) -> None:
-        port = self._host.listening.own_port
-        command = ["python", "-P", "-c", f"from pdtn_emulator.launchers.embedded_broker import serve; serve('{port}')"]
+        port, folder = self._host.listening.own_port, self._host.listening.folder
+        for name, content in loopback_files(port, self._password, folder).items():
+            self._host.send(says.Write(name, content))
+        code = "import sys; from pdtn_emulator.launchers.embedded_broker import serve; serve(*sys.argv[1:])"
+        command = ["python", "-P", "-c", code, str(port), f"{folder}/{PASSWORD_FILE}"]
         if self._mosquitto:
-            self._host.send(says.Write("mosquitto.conf", loopback_settings(port)))
-            command = [self._mosquitto, "-c", f"{self._host.listening.folder}/mosquitto.conf"]
+            command = [self._mosquitto, "-c", f"{folder}/{SETTINGS_FILE}"]
         self._host.send(says.Start(AGENT, command, {}))
 
     async def _comes_to_listen(self, patience_s: float) -> bool:

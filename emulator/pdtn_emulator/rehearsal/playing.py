@@ -77,7 +77,7 @@ class Rehearsal:
         deployment, names = self.deployment, self.deployment.file_names | {BROKER: BROKER}
         hosts = {name: Host(name, names[name], machine, self._folder / "logs") for name, machine in machines.items()}
         self._nodes = {name: RehearsedNode(hosts[name], deployment) for name in self.scenario.nodes}
-        self._broker = Broker(hosts[BROKER]) if deployment.has_broker else None
+        self._broker = Broker(hosts[BROKER], deployment.broker_password) if deployment.has_broker else None
         async with asyncio.TaskGroup() as self._tasks:
             self.network = self._network = Network(deployment, hosts, self._contacts, self.keeping_up, self._tasks)
             for name, host in hosts.items():

@@ -107,7 +107,10 @@ class StreamAdapter:
                 self._peers.refuse(address.host, layer)
 
     async def _take_all(self, connection: socket.socket, address: Address, layer: str, names: list[str]) -> str:
-        """Returns why the connection has ended, and closes it. While a bundle waits for room, TCP holds back the next."""
+        """Take bundles until the connection ends, close it, and return why it has ended.
+
+        While one bundle waits for room, TCP holds back the next.
+        """
         peers, senders = self._peers, set[str]()
         with connection, contextlib.ExitStack() as stack:
             try:
