@@ -1,14 +1,17 @@
 """Bundles that a peer sends back over the connection that our agent has made, as µD3TN's smtcp does."""
 
+import asyncio
 import socket
 import struct
+from types import SimpleNamespace
 
 import cbor2
 import pytest
 
 from pdtn_agent.bpv7 import bundles
-from pdtn_agent.device.config import layer_and_address, parse_address
-from pdtn_agent.device.links.simple.framing import framed
+from pdtn_agent.device.config import Address, Config, layer_and_address, parse_address
+from pdtn_agent.device.links.simple.framing import framed, read_frame
+from pdtn_agent.device.links.sockets import called
 from pdtn_emulator.launchers.brokers import free_port
 from support.foreign import answering, bundle_for_gateway, gateway_to
 
@@ -42,6 +45,23 @@ def test_bundles_that_came_before_a_reset_are_all_taken(sites, caller):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         connection.sendall(frames("mtcp", payloads))
     assert sorted(agent.contents(len(payloads))) == sorted(payloads)
+
+
+async def test_a_connection_that_is_reset_before_the_caller_looks_can_still_be_read():
+    config = Config(name="ours", network="0", nodes={})
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = Address(*listener.getsockname())
+
+        def answer_and_reset():
+            with listener.accept()[0] as connection:
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                connection.sendall(framed(b"last words", "mtcp"))
+
+        # The event loop runs this before it looks at the caller's socket, since it became ready first.
+        asyncio.get_running_loop().add_reader(listener, answer_and_reset)
+        with await called(address, config, SimpleNamespace(real_s=float)) as connection:
+            asyncio.get_running_loop().remove_reader(listener)
+            assert await read_frame(connection, "mtcp", 100) == b"last words"
 
 
 def test_what_is_no_frame_is_counted_and_the_agent_calls_again(sites):

@@ -59,6 +59,9 @@ async def called(
         try:
             connection.setblocking(False)
             await asyncio.wait_for(loop.sock_connect(connection, target), clock.real_s(max(config.probe, round_trip_s)))
+        except (ConnectionResetError, BrokenPipeError):
+            # The peer has answered, and hung up before we looked. It may have sent bundles, which can still be read.
+            return connection
         except BaseException as error:
             connection.close()
             if not isinstance(error, OSError):
