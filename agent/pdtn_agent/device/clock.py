@@ -181,12 +181,16 @@ class Clock:
         self.ask_kernel()
         return is_jump
 
+    @property
+    def can_count_time_off(self) -> bool:
+        return self._uncounted is not None and self.is_trusted
+
     def count_time_off(self) -> bool:
         """Age the stored bundles by the time for which the device was off, if that is known now. True if it did.
 
         It raises StoreFullError, and changes nothing, if the store refuses.
         """
-        if not (uncounted := self._uncounted) or not self.is_trusted:
+        if not (uncounted := self._uncounted) or not self.can_count_time_off:
             return False
         with self._store.transaction():
             if uncounted.seconds > 0:

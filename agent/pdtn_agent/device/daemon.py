@@ -34,6 +34,7 @@ from pdtn_agent.device.links.dispatcher import Dispatcher
 from pdtn_agent.device.links.peer_link import PeerLink
 from pdtn_agent.device.links.routing_transport import RoutingTransport
 from pdtn_agent.device.setup import Setup
+from pdtn_agent.device.supervision import long_work
 from pdtn_agent.heap import trim_heap
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.records import BundlesReceived, Delivered, Record, Removed
@@ -241,6 +242,7 @@ class Daemon:
             _log.info("the disk has room again")
         self._disk_problem = problem
 
+    @long_work()
     def _follow_clock(self, jump_s: float) -> None:
         """Bundles keep their age, so a jump neither expires them nor makes them wait."""
         # This rewrites every row. If there is no room for that, the contacts that could make some must get their turn.
@@ -254,8 +256,10 @@ class Daemon:
     def _count_time_off(self) -> None:
         """The node can read its bundles anew only between contacts."""
         with self._tolerating_a_full_disk():
-            if not self._links and self._clock.count_time_off():
-                self._reload_bundles()
+            if not self._links and self._clock.can_count_time_off:
+                with long_work():
+                    if self._clock.count_time_off():
+                        self._reload_bundles()
 
     def _reload_bundles(self) -> None:
         self._node.roll(self._clock.now_s())

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import msgspec
 from msgspec import structs
 
-from pdtn_agent.bpv7 import bundles
 from pdtn_agent.bpv7.cbor import MalformedError
+from pdtn_agent.device import recent
 from pdtn_agent.device.translation import attempt_in, canonical_id, whole_id
 from pdtn_agent.protocol.bundles import Copy, slot_of
 from pdtn_agent.storage.base import StoreFullError
@@ -88,7 +88,7 @@ def _migrate_ids(store: SqliteStore) -> None:
     query = "SELECT file, payload FROM pieces JOIN inbox USING (id) WHERE file LIKE 'dtn:none-%' GROUP BY file"
     for file, stored in db.execute(query):
         with contextlib.suppress(MalformedError):
-            anonymous[file] = whole_id(bundles.decode(stored))
+            anonymous[file] = whole_id(recent.decode(stored))
     columns = dict.fromkeys(("sent", "fates", "transfers", "delivered", "files"), "id") | {"pieces": "file"}
     changed: dict[str, list[tuple[str, str, int]]] = {}
     for table, column in columns.items():

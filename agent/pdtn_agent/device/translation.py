@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct, structs
 
-from pdtn_agent.bpv7 import blocks, cbor, eids, reports
+from pdtn_agent.bpv7 import blocks, cbor, eids, reports, security
 from pdtn_agent.bpv7.bundles import BlockFlag, BlockType, WireBundle
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device import recent
@@ -130,18 +130,13 @@ def part_of(wire: WireBundle) -> str:
     return with_attempt(span, handling_of(wire).attempt)
 
 
-def age_of(wire: WireBundle, now_s: float, is_clock_trusted: bool) -> float:
-    """Without an age block, only our clock can tell a bundle's age. If that is not trusted, it counts as new."""
-    age_s = blocks.age_s(wire, now_s)
-    return age_s if is_clock_trusted or wire.extension(BlockType.AGE) is not None else 0.0
-
-
 def described(wire: WireBundle, directory: Directory, now_s: float, is_clock_trusted: bool = True) -> Bundle:
     destination = directory.routed_to(wire.destination)
     if destination is None:
         raise MalformedError(f"no node of this network has the endpoint {wire.destination[:100]!r}")
     part, priority = part_of(wire), handling_of(wire).priority
-    created_s, source = now_s - age_of(wire, now_s, is_clock_trusted), directory.name_of(wire.source) or wire.source
+    created_s = now_s - blocks.age_s(wire, now_s if is_clock_trusted else None)
+    source = directory.name_of(wire.source) or wire.source
     expires_s = created_s + wire.lifetime_ms / 1000
     return Bundle(whole_id(wire) + part, source, destination, created_s, expires_s, len(wire.payload), priority)
 
@@ -157,14 +152,14 @@ def arrived(
     """A bundle that goes no further is stored as the bytes that were `received`, if they are given."""
     bundle = described(wire, directory, now_s, is_clock_trusted)
     limit, hops = blocks.hop_count(wire) or (1, 0)
-    if blocks.asked_by_unknown_blocks(wire) & BlockFlag.DELETE_BUNDLE_IF_UNKNOWN:
+    is_for_us = directory.name_of(wire.destination) == directory.own_name
+    if blocks.asked_by_unknown_blocks(wire, is_relayed=not is_for_us) & BlockFlag.DELETE_BUNDLE_IF_UNKNOWN:
         raise DeletedError("it has a block that must be understood", reports.BLOCK_UNSUPPORTED)
     if hops + (bundle.destination != directory.own_name) > limit:
         raise DeletedError("it has reached its hop limit", reports.HOP_LIMIT_EXCEEDED)
     if bundle.expires_s is not None and bundle.expires_s < now_s:
         raise DeletedError("its lifetime is over", reports.LIFETIME_EXPIRED)
-    is_for_us = directory.name_of(wire.destination) == directory.own_name
-    if is_for_us and blocks.is_encrypted(wire):
+    if is_for_us and security.is_encrypted(wire):
         raise DeletedError("its payload is encrypted, and pdtn cannot decrypt it", reports.BLOCK_UNINTELLIGIBLE)
     told = wire.extension(BlockType.COPY) if is_from_ours else None
     block = _CopyBlock(hops) if told is None else (_shared_copy_block if len(told) < 64 else _copy_block)(told)
