@@ -98,7 +98,8 @@ def test_a_village_whose_clock_is_hours_off_takes_the_first_bus_and_warns(sites,
     assert "warning: the clock here is in doubt" in printed
     assert "the clock of 'bus1' was 12 hours behind ours" in printed
     assert "the clock of 'village' was 12 hours ahead of ours" in bus.log
-    village.kill()
+    village.stop()
+    assert not (village.state / "contacts.csv").exists()
     boot_all({bus: skew_to(9), base: skew_to(9)})
     assert base.contents(1) == [b"record"]
     assert bus.status()["clock"]["state"] == "trusted"

@@ -110,7 +110,7 @@ def test_an_event_loop_that_hangs_reports_nothing(agent, tmp_path):
 
 @pytest.mark.parametrize(
     "function",
-    ["process.open_store", "process.salvage", "daemon.Daemon.__init__", "app.inbox.Inbox.shift_times"],
+    ["process.open_store", "process.salvage", "daemon.Daemon.__init__", "clock.Clock.follow"],
 )
 def test_long_work_on_the_store_does_not_trip_the_watchdog(agent, tmp_path, function):
     store = tmp_path / "state/store.db"
@@ -118,7 +118,7 @@ def test_long_work_on_the_store_does_not_trip_the_watchdog(agent, tmp_path, func
     if function.endswith("salvage"):
         store.parent.mkdir()
         store.write_bytes(b"no database" * 1000)
-    elif function.endswith("shift_times"):
+    elif function.endswith("follow"):
         agent.start()
         agent.stop()
         with contextlib.closing(sqlite3.connect(store)) as db, db:

@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct, structs
 
-from pdtn_agent.device.clock_trust import EARLIEST_S, Comparison, Evidence, Standing, is_synchronised
+from pdtn_agent.device.clock_trust import EARLIEST_S, MIN_SKEW_S, Comparison, Evidence, Standing, is_synchronised
 from pdtn_agent.rehearsal.clock import ClockFile
 from pdtn_agent.storage import shifting
 from pdtn_agent.storage.sqlite import SqliteStore
@@ -127,7 +127,7 @@ class Clock:
     @property
     def is_wrong(self) -> bool:
         """It also is while a full disk keeps it from following a jump."""
-        return (self.now_s() < self.earliest_s and not self._is_synchronised) or bool(self.jump_s())
+        return (self.now_s() < self.earliest_s and not self._is_synchronised) or abs(self.jump_s()) > MIN_SKEW_S
 
     @property
     def is_in_doubt(self) -> bool:

@@ -15,6 +15,8 @@ from msgspec import Struct
 
 # No device runs this release earlier than 2026.
 EARLIEST_S = 1_767_225_600.0
+#: Two clocks agree if they are within a quarter of a step, or within these bounds on that.
+MIN_SKEW_S, MAX_SKEW_S = 30.0, 900.0
 _TIME_ERROR = 5
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 _log = logging.getLogger(__name__)
@@ -10,8 +11,10 @@ _MAX_PART_S = 600.0
 
 
 class ContactLog:
-    def __init__(self, path: Path, own_name: str) -> None:
-        self._path = path
+    """A contact is left out while the clock is in doubt, since it would teach the wrong hour. Its peer logs it too."""
+
+    def __init__(self, path: Path, own_name: str, is_clock_in_doubt: Callable[[], bool]) -> None:
+        self._path, self._is_clock_in_doubt = path, is_clock_in_doubt
         self._own_name = own_name
         self._unwritten_since_s: dict[str, float] = {}
 
@@ -20,6 +23,8 @@ class ContactLog:
 
     def close(self, peer: str, time_s: float) -> None:
         start_s = self._unwritten_since_s.pop(peer)
+        if self._is_clock_in_doubt():
+            return
         try:
             with self._path.open("a", newline="", encoding="utf-8") as file:
                 header = [] if file.tell() else [["a", "b", "start", "end"]]

@@ -103,7 +103,7 @@ class Daemon:
         self._resender = Resender(node, store, outbox, journal)
         fates = Fates(node, store, outbox, admission, self._resender, journal, directory, clock)
         fates.account_for_salvage()
-        self._contact_log = ContactLog(Path(config.state) / "contacts.csv", node.name)
+        self._contact_log = ContactLog(Path(config.state) / "contacts.csv", node.name, lambda: clock.is_in_doubt)
         wake = self._has_work.set
         self._links = links = dict[str, PeerLink]()
         self._introductions = introductions = Introductions(setup.timetable.version, clock, node.settings.grid.step_s)

@@ -11,14 +11,12 @@ import msgspec
 from msgspec import Meta, Struct
 
 from pdtn_agent.device.clock import Clock
-from pdtn_agent.device.clock_trust import Comparison, Standing
+from pdtn_agent.device.clock_trust import MAX_SKEW_S, MIN_SKEW_S, Comparison, Standing
 from pdtn_agent.protocol.wire import PROTOCOL_VERSION
 
 _log = logging.getLogger(__name__)
 # It is shown in logs and on terminals, so it may hold nothing but printable ASCII.
 _Label = Annotated[str, Meta(pattern=r"\A[ -~]{1,100}\Z")]
-# Two clocks agree if they are within a quarter of a step, or within these bounds on that.
-_MIN_SKEW_S, _MAX_SKEW_S = 30.0, 900.0
 
 
 @functools.cache
@@ -58,7 +56,7 @@ class Introductions:
     """
 
     def __init__(self, timetable: str | None, clock: Clock, step_s: float) -> None:
-        self._clock, self._tolerance_s = clock, min(max(step_s / 4, _MIN_SKEW_S), _MAX_SKEW_S)
+        self._clock, self._tolerance_s = clock, min(max(step_s / 4, MIN_SKEW_S), MAX_SKEW_S)
         self._logged: list[str] = []
         self.versions = Versions(PROTOCOL_VERSION, software_version(), timetable)
         self._heard: dict[str, Versions] = {}
