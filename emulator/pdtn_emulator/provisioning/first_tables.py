@@ -20,7 +20,7 @@ from pdtn_emulator.central.verdict import component
 from pdtn_emulator.provisioning.timetable import Timetable, most_deadlines
 from pdtn_emulator.scenario.scenario import Scenario
 
-# The numbers in all devices' tables together. Solving so many takes about a minute.
+# The numbers in all devices' tables together. Solving so many takes a minute or two.
 _MAX_CELLS = 100_000_000
 
 

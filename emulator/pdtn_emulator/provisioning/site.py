@@ -19,6 +19,7 @@ from pdtn_core.contacts.grid import rounded_down
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.launchers.brokers import LOCAL_BROKERS, parse_broker_url
+from pdtn_emulator.launchers.compiling import use_kernels_if_large
 from pdtn_emulator.provisioning import broker as brokers
 from pdtn_emulator.provisioning.calibration import calibrated_for_devices
 from pdtn_emulator.provisioning.certificates import Authority
@@ -118,6 +119,7 @@ def site_folders(
         folders[_BROKER] = brokers.broker_files(broker, out.resolve() / _BROKER, authority, members)
     told, broker_files = brokers.as_told_to_nodes(broker) if broker else (None, {})
     names = file_names(list(scenario.nodes))
+    use_kernels_if_large(scenario, scenario.nodes)
     timetables = device_timetables(scenario, timetable)
     all_settings = device_settings(calibrated_for_devices(scenario, timetable), timetable, scenario.fragment_bytes)
     tables = first_tables(scenario, timetable, all_settings[0], now_s)
