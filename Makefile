@@ -56,7 +56,8 @@ FORECAST_SEEDS ?= 4000
 forecasts: $(READY)
 	$(BIN)/python benchmarks/forecasts.py --seeds $(FORECAST_SEEDS) $(if $(POLICY),--policy $(POLICY))
 
-# Real agents under kills, cuts, full disks and damaged pages. It needs root, to mount small disks.
+# Real agents under kills, cuts, full and damaged disks, power cycles, wrong clocks and new cards.
+# It needs root, to mount small disks.
 SOAK_FIRST_SEED ?= 0
 SOAK_SEEDS ?= 10
 SOAK_ROUNDS ?= 12

@@ -45,6 +45,7 @@ nav:
       - Real devices: devices.md
       - Applications: applications.md
       - The MQTT bridge: bridge.md
+      - Power cycles and clocks: clocks.md
       - The store: device-store.md
   - About:
       - Performance: performance.md
