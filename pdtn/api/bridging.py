@@ -34,7 +34,8 @@ def bridge(
     """Send `topics` of the local `broker` to the bridges at the nodes `to`, and publish there what other bridges send.
 
     Of the topics in `latest`, only the last value that waits is sent. It runs until `stop` is set, and returns how many
-    messages it has `gathered` and `published`, and how many `batches` it has sent.
+    messages it has `gathered` and `published`, how many `batches` it has sent, how many messages the broker has
+    `dropped` or `refused`, and how many have `expired` in the bridge.
     """
     if not broker.startswith(("mqtt://", "mqtts://")):
         raise InputError("the broker is a URL, such as mqtt://127.0.0.1:1883 or mqtts://user@host")

@@ -1,11 +1,13 @@
 """`pdtn bridge` between two sites, each with a real agent and a real Mosquitto."""
 
 import contextlib
+import itertools
 import json
-import shutil
-import sqlite3
+import signal
 import subprocess
+import sys
 import threading
+import time
 import zlib
 
 import pytest
@@ -13,68 +15,24 @@ import pytest
 import pdtn
 from pdtn_agent.device.bridge import batches
 from pdtn_agent.device.bridge.batches import Batch, Publication
-from support.broker import LIMITS, own_broker
-from support.command import command_line, pdtn_command
+from support.bridges import Site
+from support.broker import own_broker
+from support.command import pdtn_command
 from support.devices import line_of, start_all
-from support.needs import require
 from support.waiting import wait_until
 
-
-class Site:
-    """A device, its broker, its bridge, and a `mosquitto_sub` that hears all."""
-
-    def __init__(self, device, port, stack):
-        self.device, self.port, self._stack = device, port, stack
-        self._heard, self._log = device.folder / "heard", device.folder / "bridge.log"
-        self._log.touch()
-        self.publish("probe", "retained", retain=True)
-        with self._heard.open("w") as file:
-            self._run(["mosquitto_sub", "-h", "127.0.0.1", "-p", str(port), "-q", "1", "-t", "#", "-v"], stdout=file)
-        wait_until(self._heard.read_text, "mosquitto_sub")
-
-    def _run(self, command, **options):
-        process = self._stack.enter_context(subprocess.Popen(command, **options))
-        self._stack.callback(process.kill)
-        return process
-
-    @property
-    def log(self):
-        return self._log.read_text()
-
-    def start_bridge(self, *arguments):
-        before, url = self.log.count("connected to"), f"mqtt://127.0.0.1:{self.port}"
-        command = command_line("bridge", "--config", self.device.config, "--broker", url, "--gather=0.1", "--json")
-        with self._log.open("a") as log:
-            self.bridge = self._run([*command, *arguments], stderr=log, stdout=subprocess.PIPE)
-        wait_until(lambda: self.log.count("connected to") > before or self.bridge.poll() is not None, "the bridge")
-        assert self.bridge.poll() is None, self.log
-
-    def stop_bridge(self):
-        self.bridge.terminate()
-        assert self.bridge.wait(60) == 0, self.log
-        return json.loads(self.bridge.stdout.read())
-
-    def publish(self, topic, *values, retain=False):
-        command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(self.port), "-q", "1", "-t", topic, "-l"]
-        subprocess.run(command + ["-r"] * retain, input="".join(f"{each}\n" for each in values), text=True, check=True)
-
-    def heard(self):
-        return self._heard.read_text().splitlines()[1:]
-
-    def wait_for(self, line):
-        wait_until(lambda: line in self.heard(), f"{line!r} at {self.device.name}")
-
-    def is_in_queue(self, payload):
-        """Whether the one bundle that waits at the agent ends with this message."""
-        with contextlib.closing(sqlite3.connect(next(self.device.state.glob("bridge-*.db")))) as db:
-            query = "SELECT publication FROM gathered JOIN batches ON serial = last"
-            is_last = any(payload in row[0] for row in db.execute(query))
-        return is_last and len(pdtn.queue(config=self.device.config)["bundles"]) == 1
+# Put before `python -m pdtn`, it runs that command on a clock that has booted into 1970.
+IN_1970 = """
+import sys, time
+time.time = time.monotonic
+del sys.argv[:3]
+from pdtn.cli import main
+main()
+"""
 
 
 @pytest.fixture
 def two_sites(sites, mosquitto, tmp_path):
-    require(shutil.which("mosquitto_pub"), "Mosquitto's clients are not installed")
     devices = list(sites.provision(line_of("farm", "office")).values())
     cable = sites.cable(*devices)
     start_all(*devices)
@@ -177,17 +135,132 @@ def test_a_broker_that_refuses_and_a_second_bridge_end_with_the_cause(two_sites,
 
 
 @pytest.mark.slow
-def test_a_message_over_the_brokers_limit_ends_the_bridge_and_is_kept(two_sites, mosquitto, tmp_path):
+def test_a_burst_crosses_whole_although_the_bridge_gets_no_time_while_it_lasts(two_sites, mosquitto, tmp_path):
     farm, office, cable = two_sites
     cable.plug()
-    farm.start_bridge("--to", "office", "--topic", "photo")
-    farm.publish("photo", "x" * 200_000)
-    for setting, words in zip(LIMITS, ("no message of more than 128,000 bytes", "a message of 200,000"), strict=True):
-        with own_broker(mosquitto, tmp_path, "allow_anonymous true", f"{setting} 128000") as port:
-            arguments = "bridge", "--config", office.device.config, f"--broker=mqtt://127.0.0.1:{port}"
-            assert words in pdtn_command(*arguments, status=1, timeout=120).stderr
+    # Only the subscriber at the far end has a longer queue than Mosquitto's default.
+    with own_broker(mosquitto, tmp_path, "allow_anonymous true", "max_queued_messages 0") as port:
+        office.use_broker(port)
+        farm.start_bridge("--to=office", "--topic=n")
+        office.start_bridge()
+        farm.bridge.send_signal(signal.SIGSTOP)
+        farm.publish("n", *range(10_000))
+        farm.bridge.send_signal(signal.SIGCONT)
+        farm.publish("n", *range(10_000, 20_000))
+        wait_until(lambda: office.rows("SELECT serial FROM published") == [(20_000,)], "the burst")
+        office.wait_for("n 19999")
+    assert office.heard() == [f"n {number}" for number in range(20_000)]
+    assert farm.stop_bridge().items() >= {"gathered": 20_000, "dropped": 0}.items()
+    assert "WARNING" not in farm.log
+
+
+@pytest.mark.slow
+def test_what_the_broker_drops_or_forgets_is_reported_although_no_message_follows(two_sites, mosquitto, tmp_path):
+    farm, *_ = two_sites
+    arguments = "--to=office", "--topic=n"
+    farm.start_bridge(*arguments)
+    farm.publish("n", "first")
+    wait_until(lambda: farm.is_in_queue(b"first"), "the batch")
+    farm.stop_bridge()
+    farm.publish("n", *range(1500))
+    farm.start_bridge(*arguments)
+    wait_until(lambda: "dropped at least 500 messages" in farm.log, "the warning")
+    assert farm.stop_bridge().items() >= {"gathered": 1000, "dropped": 500}.items()
+    assert "forgotten" not in farm.log
+    limits = "max_inflight_bytes 1000", "max_queued_bytes 10000", "sys_interval 1"
+    with own_broker(mosquitto, tmp_path, "allow_anonymous true", *limits) as port:
+        farm.use_broker(port)
+        farm.start_bridge(*arguments)
+        assert "has forgotten the bridge's session" in farm.log
+        farm.bridge.send_signal(signal.SIGSTOP)
+        farm.publish("n", *["x" * 100] * 3000)
+        farm.bridge.send_signal(signal.SIGCONT)
+        wait_until(lambda: farm.log.count("dropped at least") == 2, "the second warning")
+        counts = farm.stop_bridge()
+        assert counts["gathered"] + counts["dropped"] == 3000
+        farm.start_bridge(*arguments)
+        farm.bridge.send_signal(signal.SIGSTOP)
+        farm.publish("n", *["x" * 1000] * 30_000, qos=0)
+        farm.bridge.send_signal(signal.SIGCONT)
+        wait_until(lambda: "during a burst at QoS 0" in farm.log, "the third warning")
+
+
+@pytest.mark.slow
+def test_properties_and_the_rest_of_a_life_cross_between_clocks_that_are_decades_apart(two_sites):
+    farm, office, cable = two_sites
+    farm.device.stop()
+    farm.device.prefix = [sys.executable, "-c", IN_1970]
+    farm.device.start()
+    arguments = "--to=office", "--topic=valve/#"
+    farm.start_bridge(*arguments)
     office.start_bridge()
-    office.wait_for("photo " + "x" * 200_000)
+
+    def publish(topic, expiry_s, *others):
+        farm.publish(topic, topic, retain=True, properties=[f"message-expiry-interval {expiry_s}", *others])
+
+    def outlive(expiry_s):
+        """A broker counts whole seconds, and the bridge tenths, so the witness gets two seconds more."""
+        publish("witness", expiry_s + 2)
+        wait_until(lambda: not farm.retained("witness"), "the messages to expire")
+
+    began_at = time.monotonic()
+    publish("valve/fresh", 1000, "payload-format-indicator 1", "user-property mark \ufeff", "content-type text/plain")
+    publish("valve/stale-in-bridge", 2)
+    wait_until(lambda: farm.is_in_queue(b"stale-in-bridge"), "the batch")
+    farm.stop_bridge()
+    outlive(2)
+    # The farm's clock is corrected while the messages wait.
+    farm.device.stop()
+    farm.device.prefix = []
+    farm.device.start()
+    farm.start_bridge(*arguments)
+    publish("valve/stale-in-bundle", 2)
+    farm.publish("valve/end", "end")
+    wait_until(lambda: farm.is_in_queue(b"valve/end"), "the batch")
+    outlive(2)
+    waited_s = time.monotonic() - began_at
+    cable.plug()
+    office.wait_for("valve/end end")
+    assert office.heard() == ["valve/fresh valve/fresh", "valve/end end"]
+    (shown,) = office.retained("valve/#", "%E|%F|%C|%P")
+    left_s, *others = shown.split("|")
+    assert others == ["1", "text/plain", "mark:\ufeff pdtn-origin:farm"]
+    assert 1000 - (time.monotonic() - began_at) - 2 <= int(left_s) <= 1000 - waited_s + 2
+    assert (farm.stop_bridge()["expired"], office.stop_bridge()["expired"]) == (1, 1)
+
+
+@pytest.mark.slow
+def test_a_stream_goes_on_when_either_bridge_has_lost_its_file(two_sites):
+    farm, office, cable = two_sites
+    arguments = "--to=office", "--topic=n"
+
+    def lose_file(site):
+        site.stop_bridge()
+        for path in site.device.state.glob("bridge-*"):
+            path.unlink()
+
+    farm.start_bridge(*arguments)
+    office.start_bridge()
+    # The first message fills a batch, so the second goes in another, which says to wait for the first.
+    farm.publish("n", "x" * 200_000)
+    wait_until(lambda: farm.rows("SELECT * FROM handed_over"), "the first batch")
+    farm.publish("n", "second")
+    wait_until(lambda: len(farm.rows("SELECT * FROM batches")) == 2, "the second batch")
+    farm.stop_bridge()
+    lose_file(office)
+    cable.plug()
+    with office.device.connect("mqtt") as endpoint:
+        both = list(itertools.islice(endpoint.messages(), 2))
+        next(each for each in both if not batches.decode(each.data).after).ack()
+    wait_until(lambda: not pdtn.queue(config=farm.device.config)["bundles"], "the receipts")
+    office.start_bridge()
+    farm.start_bridge(*arguments)
+    office.wait_for("n second")
+    lose_file(farm)
+    farm.start_bridge(*arguments)
+    farm.publish("n", "third")
+    office.wait_for("n third")
+    assert office.heard() == ["n second", "n third"]
 
 
 @pytest.mark.parametrize(

@@ -6,15 +6,11 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-import msgspec
 import pytest
 
 import pdtn
 from pdtn_agent.bpv7 import bundles
 from pdtn_agent.device.app.kept import KeptBundles
-from pdtn_agent.device.bridge import batches
-from pdtn_agent.device.bridge import store as bridge_store
-from pdtn_agent.device.bridge.batches import Publication
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.translation import handling_of
 from pdtn_agent.storage.device_store import open_store
@@ -80,19 +76,6 @@ def test_a_store_of_format_1_with_services_and_a_reliable_bundle():
         journal = Journal()
         journal.load(store)
         assert (journal.counts["sent"], journal.counts["delivered"]) == (2, 1)
-
-
-def test_a_bridges_file_and_batch_of_format_1():
-    with closing(sqlite3.connect("bridge.db")) as db:
-        db.executescript((STORED / "bridge-1.sql").read_text())
-    with bridge_store.opened(Path("bridge.db")) as db:
-        ((packed,),) = db.execute("SELECT publication FROM gathered")
-        assert msgspec.msgpack.decode(packed, type=Publication) == Publication(
-            "a/b", b"1", True, (("k", "v"),), "text/plain"
-        )
-        assert len(bridge_store.stream_of(db)) == 16
-    batch = batches.decode((STORED / "bridge-batch-1.bin").read_bytes())
-    assert (batch.after, batch.steps, batch.publications[0]) == (4, [1, 3], Publication("a/b", b"1", True))
 
 
 def test_a_run_folder_of_format_1_from_a_rehearsal_with_fragments():

@@ -36,6 +36,8 @@ def bridge(as_json: bool, **arguments: Any) -> None:
         signal.signal(number, lambda *_: stop.set())
     counts = bridging.bridge(**arguments, stop=stop)
     text = "Gathered {gathered:,} messages, sent {batches:,} batches and published {published:,} messages."
+    if counts["dropped"] or counts["refused"] or counts["expired"]:
+        text += " The broker dropped {dropped:,} messages and refused {refused:,}, and {expired:,} expired."
     show(as_json, lambda: counts, lambda: [text.format(**counts)])
 
 

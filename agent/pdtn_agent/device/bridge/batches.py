@@ -8,14 +8,20 @@ from msgspec import Meta, Struct
 
 from pdtn_agent.protocol.routing import Count
 
-_FORMAT = b"pdtn mqtt 1\n"
+_FORMAT = b"pdtn mqtt 2\n"
+# Format 1 lacks the last two fields of a `Publication`, which then take their defaults.
+_READABLE_FORMATS = (b"pdtn mqtt 1\n", _FORMAT)
 # MQTT's largest message, and as much again as a batch holds besides.
 _MAX_INFLATED_BYTES = 270_000_000
 Text = Annotated[str, Meta(pattern=r"\A[^\x00]*\Z", max_length=65535)]
 
 
 class Publication(Struct, array_like=True, omit_defaults=True, gc=False):
-    """An MQTT message, with those of its properties that are meant for the subscriber."""
+    """An MQTT message, with those of its properties that are meant for the subscriber.
+
+    `expiry_s` is the life that the message had left when it was heard or, in a batch, when the batch was made. It is
+    a duration, so that it means the same at two sites whose clocks disagree.
+    """
 
     topic: Annotated[str, Meta(pattern=r"\A[^\x00+#]+\Z", max_length=65535)]
     payload: bytes
@@ -24,6 +30,9 @@ class Publication(Struct, array_like=True, omit_defaults=True, gc=False):
     content_type: Text | None = None
     response_topic: Text | None = None
     correlation_data: Annotated[bytes, Meta(max_length=65535)] | None = None
+    #: MQTT's payload format indicator, which says that the payload is UTF-8.
+    is_text: bool = False
+    expiry_s: Annotated[float, Meta(ge=0, le=2**32 - 1)] | None = None
 
 
 class Batch(Struct, array_like=True):
@@ -52,7 +61,7 @@ def encode(batch: Batch) -> bytes:
 
 def decode(data: bytes) -> Batch:
     """Raises ValueError."""
-    if not data.startswith(_FORMAT):
+    if not data.startswith(_READABLE_FORMATS):
         raise ValueError("it is not from a bridge of this version")
     try:
         inflated = zlib.decompressobj().decompress(data[len(_FORMAT) :], _MAX_INFLATED_BYTES)

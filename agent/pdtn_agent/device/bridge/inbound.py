@@ -3,28 +3,46 @@
 A batch that comes early is simply not acknowledged, so the agent keeps it until its turn.
 """
 
+import contextlib
+import functools
 import itertools
 import logging
 import sqlite3
-import threading
+from pathlib import Path
+from typing import NamedTuple
 
 from pdtn_agent.device.app.endpoint import Message
 from pdtn_agent.device.bridge import batches
 from pdtn_agent.device.bridge.batches import Batch
-from pdtn_agent.device.bridge.local_broker import LocalBroker
+from pdtn_agent.device.bridge.counts import Counts
+from pdtn_agent.device.bridge.local_agent import agents_time_s
+from pdtn_agent.device.bridge.publisher import Arrival
+from pdtn_agent.device.bridge.refused import Refused
+from pdtn_agent.device.bridge.site_clock import SiteClock
+from pdtn_agent.device.bridge.store import Store
 from pdtn_agent.rehearsal.clock import bundle_time_s
+from pdtn_core.errors import RunError
 
 _log = logging.getLogger(__name__)
 # A kill between the broker's answer and our note of it repeats at most so many.
 _AT_ONCE = 100
+_Stream = tuple[str, str]
+
+
+class _Held(NamedTuple):
+    """The batch is held without its messages, which are large. `made_at` is on the site's clock."""
+
+    batch: Batch
+    message: Message
+    made_at: float
 
 
 class Inbound:
-    def __init__(self, db: sqlite3.Connection, broker: LocalBroker, stop: threading.Event) -> None:
-        self.published = 0
-        self._db, self._broker, self._stop = db, broker, stop
-        # By source and stream, and then by bundle. Each batch is held without its messages, which are large.
-        self._early: dict[tuple[str, str], dict[str, tuple[Batch, Message]]] = {}
+    def __init__(self, store: Store, clock: SiteClock, counts: Counts, refused: Refused, config: Path) -> None:
+        self._store, self._clock, self._refused, self._config = store, clock, refused, config
+        self._counts = counts
+        # By source and stream, and then by bundle.
+        self._early: dict[_Stream, dict[str, _Held]] = {}
 
     def take(self, message: Message) -> None:
         try:
@@ -34,42 +52,57 @@ class Inbound:
             _log.warning("passed over %s from %r: %s", message.bundle, message.source, error)
             return
         batch.steps, batch.publications = [], []
-        self._early.setdefault((message.source, batch.stream), {})[message.bundle] = batch, message
-        self._drain((message.source, batch.stream), is_caught_up=False)
+        stream, made_at = (message.source, batch.stream), self._clock.now_s() - self._age_s(message)
+        self._early.setdefault(stream, {})[message.bundle] = _Held(batch, message, made_at)
+        self._drain(stream, is_caught_up=False)
+
+    def _age_s(self, message: Message) -> float:
+        """The agent derives `created` from the age that the bundle carries, so the sender's clock plays no part."""
+        now_s = bundle_time_s()
+        with contextlib.suppress(RunError):
+            now_s = agents_time_s(self._config)
+        return max(0.0, now_s - message.created)
 
     def give_up_on_gaps(self) -> None:
         """Call it when the inbox has no more. Until then, what fills a gap may be the next in it."""
         for stream in list(self._early):
             self._drain(stream, is_caught_up=True)
 
-    def _drain(self, stream: tuple[str, str], is_caught_up: bool) -> None:
+    def _drain(self, stream: _Stream, is_caught_up: bool) -> None:
         early, query = self._early[stream], "SELECT serial FROM published WHERE source = ? AND stream = ?"
-        settled = max(batch.settled for batch, _ in early.values())
-        for batch, message in sorted(early.values(), key=lambda each: each[0].after):
-            (done,) = self._db.execute(query, stream).fetchone() or (0,)
+        settled = max(held.batch.settled for held in early.values())
+        for held in sorted(early.values(), key=lambda held: held.batch.after):
+            batch, done = held.batch, self._store.value(query, *stream) or 0
             if batch.after > done:
-                is_hopeless = batch.after <= settled or bundle_time_s() > message.created + batch.lifetime_s
+                is_hopeless = batch.after <= settled or self._clock.now_s() > held.made_at + batch.lifetime_s
                 if not is_caught_up or not is_hopeless:
                     return
-                _log.warning("goes on without earlier messages from %r, which can no longer come", message.source)
-            if not self._publish(stream, batches.decode(message.data), done):
-                return
-            message.ack()
-            del early[message.bundle]
+                _log.warning("goes on without earlier messages from %r, which can no longer come", stream[0])
+            expired_before = self._counts.expired_inbound
+            self._publish(stream, held, done)
+            if expired := self._counts.expired_inbound - expired_before:
+                _log.info("%d messages from %r have expired on the way", expired, stream[0])
+            held.message.ack()
+            del early[held.message.bundle]
         del self._early[stream]
 
-    def _publish(self, stream: tuple[str, str], batch: Batch, done: int) -> bool:
+    def _publish(self, stream: _Stream, held: _Held, done: int) -> None:
+        batch = batches.decode(held.message.data)
         serials = (batch.after + total for total in itertools.accumulate(batch.steps))
         new = [(serial, each) for serial, each in zip(serials, batch.publications, strict=True) if serial > done]
-        for first in range(0, len(new), _AT_ONCE):
-            if self._stop.is_set() or self._broker.problem:
-                return False
-            part = new[first : first + _AT_ONCE]
-            taken = self._broker.publish([each for _, each in part], stream[0], self._stop)
-            if taken:
-                with self._db:
-                    self._db.execute("REPLACE INTO published VALUES (?, ?, ?)", (*stream, part[taken - 1][0]))
-            self.published += taken
-            if taken < len(part):
-                return False
-        return True
+        # The user gets a whole lifetime to mend the broker's rules, however late the batch has come.
+        discard_at, reached = self._clock.now_s() + batch.lifetime_s, max(done, batch.after)
+
+        def note(db: sqlite3.Connection, serial: int) -> None:
+            db.execute("REPLACE INTO published VALUES (?, ?, ?)", (*stream, serial))
+
+        for first in range(0, max(1, len(new)), _AT_ONCE):
+            try:
+                for serial, each in new[first : first + _AT_ONCE]:
+                    expires_at = None if each.expiry_s is None else held.made_at + each.expiry_s
+                    arrival = Arrival(each, stream[0], expires_at, discard_at)
+                    self._refused.publish_or_keep(arrival, functools.partial(note, serial=serial))
+                    reached = serial
+            finally:
+                with self._store.transaction() as db:
+                    note(db, reached)

@@ -1,29 +1,35 @@
-"""A bridge at work: one thread for each direction, around one session with the broker and one endpoint."""
+"""A bridge at work. One thread serves the broker, one sends batches, and one publishes the batches that come."""
 
 import contextlib
 import fcntl
 import hashlib
 import logging
-import queue
 import sqlite3
 import threading
-import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from pathlib import Path
 
 from pdtn_agent.device.app.endpoint import Endpoint
+from pdtn_agent.device.bridge.counts import Counts
 from pdtn_agent.device.bridge.inbound import Inbound
-from pdtn_agent.device.bridge.local_broker import Heard, LocalBroker, check_filter
-from pdtn_agent.device.bridge.outbound import Outbound, Route, gather
-from pdtn_agent.device.bridge.store import opened, stream_of
+from pdtn_agent.device.bridge.intake import Intake
+from pdtn_agent.device.bridge.local_broker import LocalBroker
+from pdtn_agent.device.bridge.outbound import Outbound, Route
+from pdtn_agent.device.bridge.publisher import Publisher, StoppedError
+from pdtn_agent.device.bridge.refused import Refused
+from pdtn_agent.device.bridge.site_clock import SiteClock
+from pdtn_agent.device.bridge.store import Store
+from pdtn_agent.device.bridge.subscriptions import check_filter
 from pdtn_agent.device.config import load_config
 from pdtn_agent.device.directory import Directory, Service
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_core.errors import InputError, RunError
 
 _log = logging.getLogger(__name__)
-_POLL_S, _RETRY_S = 0.25, 2.0
+_POLL_S = 0.25
+# A bridge that is stopping waits so long for the answer to its last message, which it would otherwise repeat.
+_LAST_ANSWER_S = 5.0
 
 
 @contextlib.contextmanager
@@ -36,17 +42,8 @@ def _alone_with(path: Path) -> Iterator[None]:
         yield
 
 
-def _subscriptions(db: sqlite3.Connection, filters: Sequence[str]) -> tuple[dict[str, int], list[str]]:
-    """The identifier of each filter, which stays the same from run to run, and the filters of earlier runs only."""
-    with db:
-        query = "INSERT OR IGNORE INTO subscriptions SELECT ?, coalesce(max(number), 0) + 1 FROM subscriptions"
-        db.executemany(query, zip(filters))
-    known = dict(db.execute("SELECT filter, number FROM subscriptions ORDER BY number"))
-    return {text: known[text] for text in known if text in filters}, [text for text in known if text not in filters]
-
-
 class Bridge:
-    """It waits out a broker or an agent that is away or full, and ends with an error only if the broker refuses it."""
+    """It waits out a broker or an agent that is away or full, and ends with an error if the broker refuses it."""
 
     def __init__(
         self,
@@ -70,71 +67,59 @@ class Bridge:
         self._config, self._address, self._service, self._route = config, address, service, route
         self._to = list(dict.fromkeys(to))
         self._path = Path(settings.state) / f"bridge-{hashlib.sha256(own.encode()).hexdigest()[:8]}.db"
-        self._counts = dict.fromkeys(("gathered", "batches", "published"), 0)
 
     def run(self, stop: threading.Event) -> dict[str, int]:
-        """Until `stop` is set. Returns the messages gathered, the batches sent and the messages published."""
+        """Until `stop` is set. Returns what it has counted."""
         try:
             with (
                 Endpoint(self._service, self._config, patience_s=_POLL_S) as endpoint,
                 _alone_with(self._path),
-                opened(self._path) as db,
+                contextlib.closing(Store(self._path)) as store,
             ):
-                broker = LocalBroker(self._address, f"pdtn{stream_of(db)}", *_subscriptions(db, self._filters))
-                with contextlib.closing(broker), ThreadPoolExecutor(1) as pool:
-                    receiving = pool.submit(self._receive, endpoint, broker, stop)
-                    try:
-                        self._send(db, endpoint, broker, stop)
-                    finally:
-                        stop.set()
-                    receiving.result()
+                return self._work(endpoint, store, stop).as_dict()
         except sqlite3.Error as error:
             raise RunError(f"cannot use {self._path}: {error}") from None
-        if broker.problem:
-            raise RunError(broker.problem)
-        return self._counts
 
-    def _receive(self, endpoint: Endpoint, broker: LocalBroker, stop: threading.Event) -> None:
-        try:
-            with opened(self._path) as db:
-                inbound = Inbound(db, broker, stop)
-                while not stop.is_set():
-                    try:
-                        if message := next(endpoint.messages(_POLL_S), None):
-                            inbound.take(message)
-                        else:
-                            inbound.give_up_on_gaps()
-                    except RunError as error:
-                        _log.debug("the agent is away or full: %s", error)
-                        stop.wait(_POLL_S)
-                    self._counts["published"] = inbound.published
-        finally:
-            stop.set()
-
-    def _send(self, db: sqlite3.Connection, endpoint: Endpoint, broker: LocalBroker, stop: threading.Event) -> None:
-        streams = [Outbound(db, endpoint, self._config, each, self._route) for each in self._to]
-        look_at, problem, is_last = 0.0, None, False
-        while not is_last:
-            is_last = stop.is_set() or bool(broker.problem)
-            self._gather(db, broker, 0 if is_last else max(0.0, min(_POLL_S, look_at - time.monotonic())))
-            if time.monotonic() < look_at and not is_last:
-                continue
+    def _work(self, endpoint: Endpoint, store: Store, stop: threading.Event) -> Counts:
+        clock, counts, disconnect = SiteClock(store), Counts(), threading.Event()
+        intake = Intake(store, clock, counts, to=self._to, filters=self._filters, latest=self._route.latest)
+        broker = LocalBroker(self._address, f"pdtn{store.stream}", intake)
+        refused = Refused(store, clock, Publisher(broker, clock, counts, stop), counts)
+        inbound = Inbound(store, clock, counts, refused, self._config)
+        streams = [Outbound(store, clock, counts, endpoint, self._config, each, self._route) for each in self._to]
+        with ThreadPoolExecutor(2, "pdtn-bridge") as pool:
+            serving = pool.submit(broker.run, disconnect)
+            receiving = pool.submit(_receive, endpoint, inbound, refused, stop)
+            for thread in (serving, receiving):
+                thread.add_done_callback(lambda _: stop.set())
             try:
-                has_more = [stream.work(is_last) for stream in streams]
-                look_at, problem = time.monotonic() + (0 if any(has_more) else _POLL_S), None
-            except RunError as error:
-                if str(error) != problem:
-                    _log.warning("messages wait in the bridge: %s", error)
-                look_at, problem = time.monotonic() + _RETRY_S, str(error)
-            self._counts["batches"] = sum(stream.sent_batches for stream in streams)
+                while not stop.is_set():
+                    clock.save_if_due()
+                    has_more = [stream.work() for stream in streams]
+                    wait([serving, receiving], 0 if any(has_more) else _POLL_S, FIRST_COMPLETED)
+            finally:
+                stop.set()
+                wait([receiving], _LAST_ANSWER_S)
+                disconnect.set()
+        for stream in streams:
+            while stream.work(is_last=True):
+                pass
+        serving.result()
+        receiving.result()
+        return counts
 
-    def _gather(self, db: sqlite3.Connection, broker: LocalBroker, wait_s: float) -> None:
-        heard: list[Heard] = []
-        with contextlib.suppress(queue.Empty):
-            heard.append(broker.heard.get(timeout=wait_s))
-            heard += [broker.heard.get_nowait() for _ in range(broker.heard.qsize())]
-        if publications := [each.publication for each in heard if each.publication]:
-            gather(db, publications, self._to, self._route)
-            self._counts["gathered"] += len(publications)
-        for each in heard:
-            broker.acknowledge(each)
+
+def _receive(endpoint: Endpoint, inbound: Inbound, refused: Refused, stop: threading.Event) -> None:
+    message = None
+    with contextlib.suppress(StoppedError):
+        while not stop.is_set():
+            try:
+                refused.offer_again_if_due()
+                # After a batch, it looks without waiting. A steady stream would otherwise never leave the inbox empty.
+                if message := next(endpoint.messages(0 if message else _POLL_S), None):
+                    inbound.take(message)
+                else:
+                    inbound.give_up_on_gaps()
+            except RunError as error:
+                _log.debug("the agent is away or full: %s", error)
+                stop.wait(_POLL_S)
