@@ -1,4 +1,4 @@
-"""What real agents cost: memory and CPU, a large file, many messages, writes, and a long backlog on a slow link.
+"""What real agents cost: memory and CPU, a large file, many messages, writes, bridged bursts, and a long backlog.
 
 All but the last run on loopback. That one needs root, for two network namespaces.
 """
@@ -20,6 +20,8 @@ import pdtn
 from pdtn_emulator.launchers.brokers import free_port
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from support.bridges import Site
+from support.broker import own_broker
 from support.devices import Sites, line_of, reading, start_all
 from support.namespaces import Hosts
 
@@ -181,10 +183,43 @@ def _backlog(sites: Sites, hosts: Hosts, policy: str, count: int = 100_000, cont
     print(f"the source takes {psutil.Process(a.process.pid).memory_info().rss / 1e6:.0f} MB")
 
 
+def _bridge(sites: Sites, mosquitto: str) -> None:
+    """Each burst is published at full speed to a broker with default settings, and counted at the other site."""
+    a, b = sites.provision(line_of("a", "b"), out="bridge").values()
+    start_all(a, b)
+    with contextlib.ExitStack() as stack:
+        # The far broker's queue has no limit, so that only the bridges can lose anything.
+        near, far = (
+            Site(device, stack.enter_context(own_broker(mosquitto, a.folder, "allow_anonymous true", *lines)), stack)
+            for device, lines in ((a, []), (b, ["max_queued_messages 0"]))
+        )
+        for count, size, qos in ((20_000, 8, 1), (20_000, 1000, 1), (20_000, 1000, 0), (200_000, 8, 1)):
+            near.start_bridge("--to=b", "--topic=burst/#", "--gather=1")
+            far.start_bridge()
+            far.use_broker(far.port)
+            began = time.monotonic()
+            near.publish("burst/n", *(f"{number:0{size}}" for number in range(count)), qos=qos)
+            sent_s = time.monotonic() - began
+            # A message after the burst shows when the rest has come, if the broker has had room for it.
+            while "burst/end end" not in far.heard()[-1:]:
+                if far.rows("SELECT serial FROM published") >= near.rows("SELECT seq FROM sqlite_sequence"):
+                    near.publish("burst/end", "end")
+                time.sleep(1)
+            took_s, arrived = time.monotonic() - began, len({line for line in far.heard() if "burst/n" in line})
+            dropped = near.stop_bridge()["dropped"]
+            far.stop_bridge()
+            print(
+                f"{count:,} messages of {size} B at QoS {qos}, published in {sent_s:.1f} s: {arrived:,} arrived "
+                f"within {took_s:.0f} s, and the bridge says that the broker dropped {dropped:,}",
+                flush=True,
+            )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60, help="how long each idle spell is")
-    parser.add_argument("--only", choices=["idle", "messages", "writes", "backlog"])
+    parser.add_argument("--only", choices=["idle", "messages", "writes", "bridge", "backlog"])
+    parser.add_argument("--mosquitto", default=shutil.which("mosquitto"), help="the broker's program, for the bridge")
     parser.add_argument("--policy", default="ranked", help="for the backlog")
     arguments = parser.parse_args()
     if arguments.only in (None, "idle"):
@@ -196,6 +231,9 @@ def main() -> None:
         if arguments.only in (None, "writes"):
             with contextlib.closing(Sites(Path(folder), prints_logs=False)) as sites:
                 _writes(sites)
+        if arguments.only in (None, "bridge"):
+            with contextlib.closing(Sites(Path(folder), prints_logs=False)) as sites:
+                _bridge(sites, arguments.mosquitto)
         if arguments.only == "backlog" or (arguments.only is None and os.geteuid() == 0):
             with (
                 contextlib.closing(Hosts()) as hosts,
