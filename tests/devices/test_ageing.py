@@ -23,8 +23,8 @@ class Machine:
         self.true_s, self.skew_s, self.booted_s, self.is_synchronised = 2e9, 0.0, 0.0, False
         self.store, self.born_s = store, {}
         monkeypatch.setattr(clocks, "time", SimpleNamespace(time=lambda: self.true_s + self.skew_s))
-        monkeypatch.setattr(clocks, "_uptime_s", lambda: self.true_s - self.booted_s)
-        monkeypatch.setattr(clocks, "_boot_id", lambda: str(self.booted_s))
+        monkeypatch.setattr(clocks, "uptime_s", lambda: self.true_s - self.booted_s)
+        monkeypatch.setattr(clocks, "boot_id", lambda: str(self.booted_s))
         monkeypatch.setattr(clocks, "is_synchronised", lambda: self.is_synchronised)
         self.boot(off_s=0)
 

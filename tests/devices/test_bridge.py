@@ -14,7 +14,7 @@ import pytest
 
 import pdtn
 from pdtn_agent.device.bridge import batches
-from pdtn_agent.device.bridge.batches import Batch, Publication
+from pdtn_agent.device.bridge.batches import BITS_IN_START, Batch, Publication
 from support.bridges import Site
 from support.broker import own_broker
 from support.command import pdtn_command
@@ -147,7 +147,9 @@ def test_a_burst_crosses_whole_although_the_bridge_gets_no_time_while_it_lasts(t
         farm.publish("n", *range(10_000))
         farm.bridge.send_signal(signal.SIGCONT)
         farm.publish("n", *range(10_000, 20_000))
-        wait_until(lambda: office.rows("SELECT serial FROM published") == [(20_000,)], "the burst")
+        wait_until(
+            lambda: office.rows(f"SELECT max(serial) % {2**BITS_IN_START} FROM published") == [(20_000,)], "the burst"
+        )
         office.wait_for("n 19999")
     assert office.heard() == [f"n {number}" for number in range(20_000)]
     assert farm.stop_bridge().items() >= {"gathered": 20_000, "dropped": 0}.items()
@@ -261,6 +263,23 @@ def test_a_stream_goes_on_when_either_bridge_has_lost_its_file(two_sites):
     farm.publish("n", "third")
     office.wait_for("n third")
     assert office.heard() == ["n second", "n third"]
+
+
+@pytest.mark.slow
+def test_a_bridge_that_is_restored_from_a_backup_has_no_message_taken_for_a_repeat(two_sites):
+    farm, office, cable = two_sites
+    cable.plug()
+    office.start_bridge()
+    backup = {}
+    for value in ("first", "second", "third", "fourth"):
+        for path, content in backup.items():
+            path.write_bytes(content)
+        farm.start_bridge("--to=office", "--topic=n")
+        farm.publish("n", value)
+        office.wait_for(f"n {value}")
+        farm.stop_bridge()
+        backup = backup or {path: path.read_bytes() for path in farm.device.state.glob("bridge-*.db")}
+    assert backup and office.heard() == ["n first", "n second", "n third", "n fourth"]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pdtn_agent.device import clock
 skew, boot = Path(sys.argv.pop(1)), sys.argv.pop(1)
 real_time, booted_at = time.time, time.monotonic()
 time.time = lambda: real_time() + float(skew.read_text())
-clock._boot_id, clock._uptime_s, clock.is_synchronised = (
+clock.boot_id, clock.uptime_s, clock.is_synchronised = (
     lambda: boot,
     lambda: time.monotonic() - booted_at,
     lambda: False,

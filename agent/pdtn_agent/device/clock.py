@@ -9,12 +9,12 @@ age later, if the clock was trusted before the device went off, and once it is t
 import contextlib
 import math
 import time
-from pathlib import Path
 
 import msgspec
 from msgspec import Struct, structs
 
 from pdtn_agent.device.clock_trust import EARLIEST_S, MIN_SKEW_S, Comparison, Evidence, Standing, is_synchronised
+from pdtn_agent.device.uptime import boot_id, uptime_s
 from pdtn_agent.rehearsal.clock import ClockFile
 from pdtn_agent.storage import shifting
 from pdtn_agent.storage.sqlite import SqliteStore
@@ -27,17 +27,6 @@ SAVE_EVERY_S = 300.0
 _SHORTEST_OFF_S = 2 * SAVE_EVERY_S
 
 
-def _uptime_s() -> float:
-    """Unlike the monotonic clock, this one also runs while the device sleeps."""
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
-
-
-def _boot_id() -> str:
-    with contextlib.suppress(OSError):
-        return Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
-    return ""
-
-
 class _Uncounted(Struct, frozen=True):
     """Whatever was stored before `until_s` was spared so many `seconds` of age since the clock was last trusted."""
 
@@ -47,7 +36,7 @@ class _Uncounted(Struct, frozen=True):
 
 class _Saved(Struct):
     time_s: float
-    boot: str = ""
+    boot: str | None = None
     uptime_s: float = 0.0
     was_trusted: bool = False
     uncounted: _Uncounted | None = None
@@ -76,8 +65,8 @@ class Clock:
         self.evidence = Evidence()
         #: For how long the device was off without its bundles ageing, by the system's clock. None if that cannot tell.
         self.off_s: float | None = 0.0
-        self._store, self._boot = store, _boot_id()
-        self._offset_s = time.time() - _uptime_s()
+        self._store, self._boot = store, boot_id()
+        self._offset_s = time.time() - uptime_s()
         self._uncounted: _Uncounted | None = None
         self._is_starting = False
         self._is_synchronised = is_synchronised()
@@ -86,7 +75,7 @@ class Clock:
     def _resume(self, saved: _Saved | None) -> None:
         is_same_boot = saved is not None and bool(self._boot) and saved.boot == self._boot
         if saved and is_same_boot:
-            resumed_s = saved.time_s + max(0.0, _uptime_s() - saved.uptime_s)
+            resumed_s = saved.time_s + max(0.0, uptime_s() - saved.uptime_s)
         else:
             # Bundles may have come after the time was last saved, and a salvage may have lost that time.
             resumed_s = max(saved.time_s if saved else -math.inf, shifting.latest_time_s(self._store))
@@ -94,7 +83,7 @@ class Clock:
                 return
             saved = saved or _Saved(resumed_s)
             # It may have been another boot or not, unless both are known. A new one began after the last ended.
-            resumed_s += _uptime_s() if saved.boot and self._boot else 0.0
+            resumed_s += uptime_s() if saved.boot and self._boot else 0.0
         self.evidence, self._uncounted, gap_s = saved.evidence, saved.uncounted, time.time() - resumed_s
         if is_same_boot and abs(gap_s) <= _MIN_JUMP_S:
             return
@@ -105,10 +94,10 @@ class Clock:
         if saved.was_trusted and not self._uncounted:
             self._uncounted = _Uncounted(resumed_s)
         self.off_s = None if self.evidence.may_have_stopped else gap_s
-        self._offset_s, self._is_starting = resumed_s - _uptime_s(), abs(gap_s) > _MIN_JUMP_S
+        self._offset_s, self._is_starting = resumed_s - uptime_s(), abs(gap_s) > _MIN_JUMP_S
 
     def now_s(self) -> float:
-        return _uptime_s() + self._offset_s
+        return uptime_s() + self._offset_s
 
     def time_at(self, monotonic: float) -> float:
         """What it read at that time by `time.monotonic`."""
@@ -204,7 +193,7 @@ class Clock:
             self._write()
 
     def _write(self, **changes: object) -> None:
-        saved = _Saved(self.now_s(), self._boot, _uptime_s(), self.is_trusted, self._uncounted, self.evidence)
+        saved = _Saved(self.now_s(), self._boot, uptime_s(), self.is_trusted, self._uncounted, self.evidence)
         self._store.write_fact(_FACT, msgspec.json.encode(structs.replace(saved, **changes)))
 
 

@@ -14,6 +14,8 @@ _READABLE_FORMATS = (b"pdtn mqtt 1\n", _FORMAT)
 # MQTT's largest message, and as much again as a batch holds besides.
 _MAX_INFLATED_BYTES = 270_000_000
 Text = Annotated[str, Meta(pattern=r"\A[^\x00]*\Z", max_length=65535)]
+#: A serial number's bits above these tell apart the starts of the bridge that gathered the message.
+BITS_IN_START = 24
 
 
 class Publication(Struct, array_like=True, omit_defaults=True, gc=False):
@@ -47,7 +49,7 @@ class Batch(Struct, array_like=True):
     settled: Count
     lifetime_s: Annotated[float, Meta(ge=0, le=1e12)]
     #: The step from each serial number to the next, which packs far better than the numbers do.
-    steps: list[Annotated[int, Meta(ge=1, le=2**40)]]
+    steps: list[Annotated[int, Meta(ge=1, le=2**62)]]
     publications: list[Publication]
 
     def __post_init__(self) -> None:

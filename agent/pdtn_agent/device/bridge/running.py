@@ -81,6 +81,7 @@ class Bridge:
             raise RunError(f"cannot use {self._path}: {error}") from None
 
     def _work(self, endpoint: Endpoint, store: Store, stop: threading.Event) -> Counts:
+        store.skip_serials()
         clock, counts, disconnect = SiteClock(store), Counts(), threading.Event()
         intake = Intake(store, clock, counts, to=self._to, filters=self._filters, latest=self._route.latest)
         broker = LocalBroker(self._address, f"pdtn{store.stream}", intake)

@@ -6,10 +6,10 @@ clock runs on uptime instead, and is saved in the store. Only differences betwee
 
 import sqlite3
 import time
-from pathlib import Path
 from typing import NamedTuple
 
 from pdtn_agent.device.bridge.store import Store
+from pdtn_agent.device.uptime import boot_id, uptime_s
 from pdtn_agent.rehearsal.clock import ClockFile
 
 # If the wall clock has gained more than this between two boots, it has been set and says nothing of the time between.
@@ -33,16 +33,9 @@ def _elapsed_s(before: Reading, after: Reading) -> tuple[float, float]:
     return sure_s, by_wall_s - sure_s if sure_s < by_wall_s < _LONGEST_POWER_CUT_S else 0.0
 
 
-def _boot() -> str | None:
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text("ascii").strip()
-    except OSError:
-        return None
-
-
 class SiteClock:
     def __init__(self, store: Store) -> None:
-        self._store, self._boot, self._rehearsal = store, _boot(), ClockFile.injected()
+        self._store, self._boot, self._rehearsal = store, boot_id(), ClockFile.injected()
         now, saved = self._reading(), store.rows("SELECT time_s, wall_s, boot, uptime_s FROM clock")
         # The time for which the device only seems to have been off counts too, so that no stale command gets through.
         sure_s, self.unsure_s = _elapsed_s(Reading(*saved[0][1:]), now) if saved else (0.0, 0.0)
@@ -53,10 +46,7 @@ class SiteClock:
     def _reading(self) -> Reading:
         if self._rehearsal:
             return Reading(self._rehearsal.now_s(), "rehearsal", self._rehearsal.now_s())
-        # Unlike the monotonic clock, CLOCK_BOOTTIME also runs while the device sleeps.
-        return Reading(
-            time.time(), self._boot, time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
-        )
+        return Reading(time.time(), self._boot, uptime_s())
 
     def now_s(self) -> float:
         return self._reading().uptime_s + self._offset_s

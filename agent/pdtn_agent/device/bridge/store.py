@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pdtn_agent.device.bridge.batches import BITS_IN_START
 from pdtn_core.errors import InputError
 
 # Each script turns a file of one format into the next, and a new file goes through all of them.
@@ -40,6 +41,7 @@ CREATE INDEX refused_by_end ON refused (discard_at);
 """,
 )
 FORMAT = len(_UPGRADES)
+_MAX_STARTS_SKIPPED = 2**20
 
 
 class Store:
@@ -69,6 +71,14 @@ class Store:
         if version < FORMAT:
             script = "".join(_UPGRADES[version:]).format(stream=secrets.token_hex(8))
             self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {FORMAT}; COMMIT;")
+
+    def skip_serials(self) -> None:
+        """Call it at each start. A file that was restored from a backup then uses no serial number again."""
+        with self.transaction() as db:
+            last = self.value("SELECT seq FROM sqlite_sequence WHERE name = 'gathered'") or 0
+            start = (last >> BITS_IN_START) + 1 + secrets.randbelow(_MAX_STARTS_SKIPPED)
+            db.execute("DELETE FROM sqlite_sequence WHERE name = 'gathered'")
+            db.execute("INSERT INTO sqlite_sequence VALUES ('gathered', ?)", (start << BITS_IN_START,))
 
     def close(self) -> None:
         self._db.close()
