@@ -10,12 +10,13 @@ from pathlib import Path
 from pdtn.cli import main
 from pdtn_agent.device import clock
 
-skew, boot = Path(sys.argv.pop(1)), sys.argv.pop(1)
-real_time, booted_at = time.time, time.monotonic()
-time.time = lambda: real_time() + float(skew.read_text())
-clock.boot_id, clock.uptime_s, clock.is_synchronised = (
-    lambda: boot,
-    lambda: time.monotonic() - booted_at,
-    lambda: False,
-)
-main()
+if __name__ == "__main__":
+    skew, boot = Path(sys.argv.pop(1)), sys.argv.pop(1)
+    real_time, booted_at = time.time, time.monotonic()
+    time.time = lambda: real_time() + float(skew.read_text())
+    clock.boot_id, clock.uptime_s, clock.is_synchronised = (
+        lambda: boot,
+        lambda: time.monotonic() - booted_at,
+        lambda: False,
+    )
+    main()
