@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 import yaml
-from msgspec import Meta, Struct, structs
+from msgspec import Meta, Struct, field, structs
 
 from pdtn_agent.bpv7 import eids
 from pdtn_agent.device.state_folder import Owner, state_folder
@@ -28,7 +28,7 @@ TCPCL, STCP, MTCP, UDP = "tcpcl", "stcp", "mtcp", "udp"
 _USUAL_PORTS = {STCP: 4456, MTCP: 16162, UDP: 4556}
 PATIENCE_S = 7 * 86400
 MIN_LIFETIME_S, MAX_LIFETIME_S = 0.001, 1e12
-MIN_PROBE_S, MAX_PROBE_S = 0.01, 86400
+PROBE_S, MIN_PROBE_S, MAX_PROBE_S = 2, 0.01, 86400
 KEEPALIVE_S, MAX_KEEPALIVE_S = 5, 65535
 #: With it every value stays text until its key is known, so that a node may be called `no` or `010`.
 YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -114,12 +114,23 @@ class Config(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     lifetime: Seconds = Seconds(30 * 86400)
     fragment: Bytes = Bytes(FRAGMENT_BYTES)
     largest_bundle: Bytes = Bytes(LARGEST_BUNDLE_BYTES)
-    probe: Seconds = Seconds(2)
-    keepalive: Seconds = Seconds(KEEPALIVE_S)
+    # Where the user has not given these two, they follow the speed of the links.
+    given_probe: Seconds | None = field(default=None, name="probe")
+    given_keepalive: Seconds | None = field(default=None, name="keepalive")
     patience: Seconds = Seconds(PATIENCE_S)
     reports: bool = False
     metrics: str | None = None
     log_bundles: bool = False
+
+    @property
+    def probe(self) -> float:
+        """As given, or else as on a fast link."""
+        return PROBE_S if self.given_probe is None else self.given_probe
+
+    @property
+    def keepalive(self) -> float:
+        """As given, or else as on a fast link."""
+        return KEEPALIVE_S if self.given_keepalive is None else self.given_keepalive
 
 
 def peers_by(config: Config, *layers: str) -> dict[str, Address]:

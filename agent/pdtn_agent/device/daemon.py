@@ -112,7 +112,7 @@ class Daemon:
             node,
             links,
             transport,
-            network=config.network,
+            config=config,
             directory=directory,
             clock=clock,
             fates=fates,
@@ -130,6 +130,7 @@ class Daemon:
             on_bundle=dispatcher.on_bundle,
             planned=self._planned_contact,
             introductions=introductions,
+            links=setup.settings.links,
         )
         # What is cancelled may be in a batch that is being let out.
         queue = BundleQueue(node, store, outbox.sent_log, journal, on_cancel=lambda: self._note_stored(math.inf))

@@ -30,7 +30,8 @@ class Setup(NamedTuple):
 
     def changes_to(self, new: "Setup") -> list[str]:
         """The keys of `agent.yaml` that differ, and then the other files that do."""
-        keys = [key for key in Config.__struct_fields__ if getattr(self.config, key) != getattr(new.config, key)]
+        fields = zip(Config.__struct_fields__, Config.__struct_encode_fields__, strict=True)
+        keys = [key for field, key in fields if getattr(self.config, field) != getattr(new.config, field)]
         return keys + [name for name, checksum in new.checksums.items() if self.checksums.get(name) != checksum]
 
 

@@ -35,6 +35,10 @@ class Channel:
     def answer(self) -> None:
         self._pipe.send(Credit(self.number, 0))
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._chunks
+
     async def read(self) -> bytes:
         """Empty at the end. Asking again says that the last chunk has been passed on."""
         if self._owed >= CHUNK_BYTES and not self.is_ended:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import socket
 import ssl
 from collections.abc import Callable, Container
@@ -12,8 +13,10 @@ from typing import Any
 from pdtn_agent.bpv7 import eids
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.certificate_dates import fitted_to_clock
+from pdtn_agent.speed import Timers
 from pdtn_agent.tcpcl import messages as tcpcl
 from pdtn_agent.tcpcl.messages import SessInit, SessTerm, TermReason
+from pdtn_agent.tcpcl.metered import MeteredSocket
 from pdtn_agent.tcpcl.session import TcpclSession
 
 #: id-on-bundleEID, the kind of subject name in which a certificate holds a node ID.
@@ -31,6 +34,10 @@ def tls_context(ca: Path, cert: Path, key: Path, is_server: bool) -> ssl.SSLCont
     # A node is known by its ID, which is checked once it has said it. Its address may be any.
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
+    # These would only take a slow link's time. No session is ever resumed, and each ticket holds a certificate.
+    context.options &= ~ssl.OP_ENABLE_MIDDLEBOX_COMPAT
+    if is_server:
+        context.num_tickets = 0
     context.load_verify_locations(ca)
     context.load_cert_chain(cert, key, password="")
     return context
@@ -60,6 +67,7 @@ class Handshake:
     """Only the node IDs in `known` are let in, and only those in `plain` without a certificate. All are canonical.
 
     Those in `foreign` are sent no `introduction`, because dtn7-rs refuses a session that has any extension item.
+    `timers_for` takes a known ID. The keepalive in `own` is replaced by the one that suits the link.
     """
 
     own: SessInit
@@ -69,9 +77,14 @@ class Handshake:
     plain: frozenset[str]
     foreign: frozenset[str]
     introduction: Callable[[], bytes]
+    timers_for: Callable[[str], Timers]
 
-    async def make(self, connection: socket.socket, is_active: bool, expected: str | None = None) -> TcpclSession:
-        """Raises OSError, EOFError or MalformedError. The caller sets the time limit."""
+    async def make(self, connection: MeteredSocket, expected: str | None = None) -> TcpclSession:
+        """`expected` is the ID of the node that we have called, or None if we are being called.
+
+        Raises OSError, EOFError or MalformedError. The caller sets the time limit.
+        """
+        is_active = expected is not None
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             uses_tls = await self._exchange_headers(connection, is_active, offers_tls=expected not in self.plain)
@@ -83,10 +96,12 @@ class Handshake:
             connection.close()
             raise
         try:
-            peer = await self._exchange_inits(reader, writer, is_active, expected)
+            own = self._send_init(writer, connection, expected) if expected else None
+            peer = await self._read_init(reader, writer)
             if expected not in (None, peer.node_id):
                 raise RefusedError(f"{peer.node_id} answers at that address")
-            return TcpclSession(reader, writer, self.own, peer, is_active)
+            own = own or self._send_init(writer, connection, peer.node_id)
+            return TcpclSession(reader, writer, connection, own, peer, self.timers_for(peer.node_id), is_active)
         except BaseException as error:
             if isinstance(error, RefusedError):
                 writer.write(tcpcl.encode(SessTerm(0, TermReason.CONTACT_FAILURE)))
@@ -117,11 +132,7 @@ class Handshake:
             await loop.sock_sendall(connection, tcpcl.encode(SessTerm(0, ending)))
         raise RefusedError(problem)
 
-    async def _exchange_inits(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, is_active: bool, expected: str | None
-    ) -> SessInit:
-        if is_active:
-            writer.write(self._init_for(expected))
+    async def _read_init(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> SessInit:
         peer = await tcpcl.read_message(reader.readexactly)
         if not isinstance(peer, SessInit):
             raise RefusedError("it would not begin a session; its own log may say why")
@@ -136,21 +147,28 @@ class Handshake:
             raise RefusedError(f"{claimed} shows no certificate" if tls else f"{claimed} offers no TLS")
         if not peer.is_understood or peer.segment_mru < _MIN_SEGMENT_BYTES:
             raise RefusedError(f"{claimed} needs an unknown extension, or takes only tiny segments")
-        if not is_active:
-            writer.write(self._init_for(peer.node_id))
         return peer
 
-    def _init_for(self, node_id: str | None) -> bytes:
-        return tcpcl.encode(self.own._replace(introduction=b"" if node_id in self.foreign else self.introduction()))
+    def _send_init(self, writer: asyncio.StreamWriter, connection: MeteredSocket, node_id: str) -> SessInit:
+        own = self.own._replace(
+            keepalive_s=self.timers_for(node_id).announced_s(connection.speed()),
+            introduction=b"" if node_id in self.foreign else self.introduction(),
+        )
+        writer.write(tcpcl.encode(own))
+        return own
 
 
 async def _streams(
     connection: socket.socket, context: ssl.SSLContext | None, is_active: bool
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    # By itself, asyncio gives up on TLS after a minute, even while bytes are coming.
+    limit_s = math.inf if context else None
     if is_active:
-        return await asyncio.open_connection(sock=connection, ssl=context, server_hostname="" if context else None)
+        return await asyncio.open_connection(
+            sock=connection, ssl=context, server_hostname="" if context else None, ssl_handshake_timeout=limit_s
+        )
     loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
     transport, protocol = await loop.connect_accepted_socket(
-        lambda: asyncio.StreamReaderProtocol(reader), connection, ssl=context
+        lambda: asyncio.StreamReaderProtocol(reader), connection, ssl=context, ssl_handshake_timeout=limit_s
     )
     return reader, asyncio.StreamWriter(transport, protocol, reader, loop)

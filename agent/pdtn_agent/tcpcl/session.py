@@ -5,11 +5,13 @@ is on disk. So that acknowledgement is all the receipt that a sender needs.
 """
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Callable
 
 from pdtn_agent.bpv7.cbor import MalformedError
+from pdtn_agent.speed import Gauge, Speed, Timers
 from pdtn_agent.tcpcl import messages as tcpcl
 from pdtn_agent.tcpcl.messages import (
     END,
@@ -24,15 +26,21 @@ from pdtn_agent.tcpcl.messages import (
     XferRefuse,
     XferSegment,
 )
+from pdtn_agent.tcpcl.metered import MeteredSocket
 
 #: Settles a transfer: with None if the bundle was taken, or else with the reason why not.
 SettleTransfer = Callable[[int | None], None]
-_SEGMENT_BYTES = 32_768
+# Between these sizes, a segment is what the link carries in a keepalive interval. Its answer shows progress.
+_MIN_SEGMENT_BYTES, _MAX_SEGMENT_BYTES = 2048, 32_768
 # Short bundles share a TLS record and its packets. None of a record can be read before all has come, so it is small.
 _RECORD_BYTES = 4096
 # After this many keepalive intervals a session ends: with no byte heard, or with no progress on a transfer.
 _SILENCE, _STALL = 2, 12
 _MAX_UNSENT_ANSWERS = 100_000
+# With more bytes than this since the last whole message, the peer is sending more than a keepalive.
+_MAX_KEEPALIVE_BYTES = 100
+# An answer that is late by this share of a keepalive interval may have waited for a disk, and not for the link.
+_NOISE = 0.1
 
 
 class TcpclSession:
@@ -43,20 +51,35 @@ class TcpclSession:
     """
 
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, own: SessInit, peer: SessInit, is_active: bool
+        self,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        connection: MeteredSocket,
+        own: SessInit,
+        peer: SessInit,
+        timers: Timers,
+        is_active: bool,
     ) -> None:
         self.peer = peer
         self.is_active = is_active
         self.is_secure = writer.get_extra_info("ssl_object") is not None
-        self.began_at = self.heard_at = self._progress_at = time.monotonic()
+        self.began_at = self._progress_at = time.monotonic()
         self.refused = 0
-        #: How many of the keepalive's seconds pass in a real one. It is above 1 only if both ends share a faster clock.
-        self.pace = 1.0
+        #: What the handshake has shown of the link.
+        self.first_speed = connection.speed()
         self._reader, self._writer, self._own = reader, writer, own
+        self._connection, self._timers = connection, timers
         self._keepalive_s = min(own.keepalive_s, peer.keepalive_s)
+        self._interval_s = timers.real_s(self._keepalive_s or own.keepalive_s)
+        noise_s = _NOISE * timers.real_s(timers.keepalive_s)
+        self._gauge = Gauge(timers.declared.at_most(self.first_speed), noise_s)
+        # What the socket had heard when the last message was whole.
+        self._bytes_at_message = connection.heard_bytes
+        self._has_spoken = False
         self._awaits_reply = False
         self._transfers = 0
-        self._segments: deque[XferSegment] = deque()
+        # The number, the bundle and the bytes that have been written, of each transfer with more to write.
+        self._unwritten: deque[tuple[int, bytes, int]] = deque()
         self._unsettled: dict[int, tuple[int, SettleTransfer]] = {}
         # In the order of the segments that they answer. An empty one is yet to be decided.
         self._answers: deque[list[tcpcl.Message]] = deque()
@@ -64,16 +87,21 @@ class TcpclSession:
         self._incoming: tuple[int, bytearray] | None = None
         self.ending: str | None = None
 
+    @property
+    def heard_at(self) -> float:
+        """Every byte is a sign of life, however slow the link."""
+        return self._connection.heard_at
+
+    @property
+    def speed(self) -> Speed:
+        return self._gauge.speed
+
     def send(self, bundle: bytes, settle: SettleTransfer) -> None:
         """`settle` is never called if the session ends first."""
         self._start_waiting()
         self._transfers += 1
         self._unsettled[self._transfers] = len(bundle), settle
-        size = min(self.peer.segment_mru, _SEGMENT_BYTES)
-        for start in range(0, len(bundle), size):
-            flags = (START if start == 0 else 0) | (END if start + size >= len(bundle) else 0)
-            total = len(bundle) if flags == START else None
-            self._segments.append(XferSegment(flags, self._transfers, bundle[start : start + size], total))
+        self._unwritten.append((self._transfers, bundle, 0))
         self._has_output.set()
 
     def await_reply(self, is_awaited: bool) -> None:
@@ -100,6 +128,7 @@ class TcpclSession:
         try:
             while self.ending is None:
                 message = await tcpcl.read_message(self._read)
+                self._bytes_at_message = self._connection.heard_bytes
                 if self.ending is None:
                     self._take(message, on_bundle)
         except (OSError, EOFError) as error:
@@ -115,25 +144,24 @@ class TcpclSession:
                 helper.cancel()
 
     async def _read(self, count: int) -> bytes:
-        """Every byte is a sign of life, however slow the link."""
-        data = bytearray()
-        while len(data) < count:
-            if not (more := await self._reader.read(count - len(data))):
-                raise EOFError("it hung up")
-            data += more
-            self.heard_at = time.monotonic()
-        return bytes(data)
+        try:
+            return await self._reader.readexactly(count)
+        except asyncio.IncompleteReadError:
+            raise EOFError("it hung up") from None
 
     def _take(self, message: tcpcl.Message, on_bundle: Callable[[bytes, SettleTransfer], None]) -> None:
         if isinstance(message, XferSegment | XferAck | XferRefuse):
             self._progress_at = self.heard_at
+        if isinstance(message, XferAck | XferRefuse):
+            length = message.length if isinstance(message, XferAck) else math.inf
+            self._gauge.note_answered((message.transfer, length), self.heard_at)
         match message:
             case XferSegment():
                 self._take_segment(message, on_bundle)
             case XferAck(_, transfer, length) if transfer in self._unsettled and length == self._unsettled[transfer][0]:
                 self._unsettled.pop(transfer)[1](None)
             case XferRefuse(reason, transfer) if transfer in self._unsettled:
-                self._segments = deque(each for each in self._segments if each.transfer != transfer)
+                self._unwritten = deque(each for each in self._unwritten if each[0] != transfer)
                 self._unsettled.pop(transfer)[1](reason)
             case SessTerm():
                 self.end("it ended the session", message.reason, tcpcl.REPLY)
@@ -176,39 +204,57 @@ class TcpclSession:
     def _write_answers(self) -> None:
         decided = []
         while self._answers and self._answers[0]:
-            decided.append(tcpcl.encode(self._answers.popleft()[0]))
+            answer = self._answers.popleft()[0]
+            self._has_spoken |= not isinstance(answer, Keepalive)
+            decided.append(tcpcl.encode(answer))
         if decided:
             self._writer.write(b"".join(decided))
 
+    def _next_segment(self) -> bytes:
+        transfer, bundle, start = self._unwritten.popleft()
+        # A link of which nothing is known yet may be slow.
+        fitting = self.speed.bytes_per_s * self._interval_s if self._gauge.is_informed else 0
+        size = int(min(max(fitting, _MIN_SEGMENT_BYTES), _MAX_SEGMENT_BYTES, self.peer.segment_mru))
+        end = min(start + size, len(bundle))
+        if end < len(bundle):
+            self._unwritten.appendleft((transfer, bundle, end))
+        self._gauge.note_written((transfer, end), end - start, time.monotonic())
+        flags = (START if start == 0 else 0) | (END if end == len(bundle) else 0)
+        return tcpcl.encode(XferSegment(flags, transfer, bundle[start:end], len(bundle) if flags == START else None))
+
     def _write_segments(self) -> None:
-        record = tcpcl.encode(self._segments.popleft())
-        while self._segments and len(record) + len(self._segments[0].data) < _RECORD_BYTES:
-            record += tcpcl.encode(self._segments.popleft())
+        record = self._next_segment()
+        while self._unwritten and len(record) + len(self._unwritten[0][1]) < _RECORD_BYTES:
+            record += self._next_segment()
         self._writer.write(record)
+        self._has_spoken = True
 
     async def _write(self) -> None:
         try:
             while not self._writer.is_closing():
                 self._has_output.clear()
                 self._write_answers()
-                if self._segments:
+                if self._unwritten:
                     self._write_segments()
                 await self._writer.drain()
                 # Writing seldom blocks, and a lost connection is only noticed by the event loop.
-                await (asyncio.sleep(0) if self._segments else self._has_output.wait())
+                await (asyncio.sleep(0) if self._unwritten else self._has_output.wait())
         except OSError as error:
             self.end(str(error) or "the connection was lost")
 
     async def _watch(self) -> None:
         """A peer may turn keepalives off. Its silence is then borne for as long as a stall."""
-        interval_s = (self._keepalive_s or self._own.keepalive_s) / self.pace
         while True:
-            await asyncio.sleep(interval_s / 2)
-            now = time.monotonic()
+            await asyncio.sleep(self._interval_s / 2)
+            # The link may have proved slower than it seemed when the interval was agreed.
+            now, interval_s = time.monotonic(), max(self._interval_s, self._timers.needed_s(self.speed))
+            if self._connection.heard_bytes - self._bytes_at_message > _MAX_KEEPALIVE_BYTES:
+                self._progress_at = max(self._progress_at, self.heard_at)
             is_waiting = self._unsettled or self._awaits_reply or self._incoming
             if now - self.heard_at > interval_s * (_SILENCE if self._keepalive_s else _STALL):
                 self.end("it fell silent", TermReason.IDLE_TIMEOUT)
             elif is_waiting and now - self._progress_at > interval_s * _STALL:
                 self.end("it stalled in mid-transfer", TermReason.IDLE_TIMEOUT)
-            elif self._keepalive_s:
+            elif self._keepalive_s and not self._has_spoken:
                 self._answer([Keepalive()])
+            self._has_spoken = False

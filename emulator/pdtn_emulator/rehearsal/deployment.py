@@ -1,7 +1,6 @@
 """What each node of a rehearsal is given: its provisioned files, its doors, and the variables of its programs."""
 
 import json
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,8 +12,6 @@ import yaml
 
 from pdtn_agent.device.config import (
     CONFIG_FILE,
-    KEEPALIVE_S,
-    MAX_KEEPALIVE_S,
     MAX_PROBE_S,
     MIN_PROBE_S,
     NODE_FILE,
@@ -46,9 +43,7 @@ from pdtn_emulator.scenario.scenario import Scenario
 
 CLOCK_FILE = "clock.json"
 # In real seconds. Each call in vain costs a little, so where there are many links they are made less often.
-_PROBE_S, _PROBE_S_PER_DOOR, _MIN_KEEPALIVE_S = 0.05, 0.004, 0.5
-# A handshake must be over within two keepalives.
-_DELAYS_PER_KEEPALIVE = 8
+_PROBE_S, _PROBE_S_PER_DOOR = 0.05, 0.004
 
 
 @dataclass(frozen=True)
@@ -91,7 +86,6 @@ class Deployment:
         is_placed = scenario.file.start >= EARLIEST_DATE_S or any(link.clock for link in scenario.links)
         self._timetable = timetable_of(scenario, format_number(scenario.file.start) if is_placed else "now")
         self.shift_s = self._timetable.shift_s
-        self._max_delay_s = max((contact.delay_s for contact in contacts), default=0.0)
         self.passages: dict[str, list[Passage]] = {name: [] for name in scenario.nodes}
         pairs = {(each.a, each.b) for each in contacts} | {(each.a, each.b) for each in scenario.links}
         for a, b in sorted({(min(pair), max(pair)) for pair in pairs}):
@@ -161,13 +155,12 @@ class Deployment:
                 member = msgspec.to_builtins(self._members.by_name[passage.callee])
                 fields["nodes"][passage.callee] = member | {"address": self._address(passage)}
         doors = sum(map(len, self.passages.values()))
-        keepalive_s = max(KEEPALIVE_S, _MIN_KEEPALIVE_S * self.pace, _DELAYS_PER_KEEPALIVE * self._max_delay_s)
+        # The keepalive is left to the agents, which must find the link's timers as they will in the field.
         fields |= {
             "listen": f"{LOOPBACK}:{self.port_of(name)}",
             "beacons": False,
             "state": INNER_FOLDER,
             "probe": min(max(MIN_PROBE_S, max(_PROBE_S, _PROBE_S_PER_DOOR * doors) * self.pace), MAX_PROBE_S),
-            "keepalive": min(math.ceil(keepalive_s), MAX_KEEPALIVE_S),
         }
         return self._files[name] | {CONFIG_FILE: config_text(fields)}
 

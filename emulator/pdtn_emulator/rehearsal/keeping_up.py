@@ -1,15 +1,19 @@
 """Whether the machine kept up with the pace, judged by what it did late or not at all."""
 
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from pdtn_agent.protocol.bundles import OpenLink
+from pdtn_agent.speed import HANDSHAKE_BYTES
 from pdtn_emulator.common.wording import counted, length
 
-# A session takes the contact header, TLS and SESS_INIT, and no machine can hurry the light.
+# A session takes the contact header, TLS and SESS_INIT, and no machine can hurry the light or the link's rate.
 _HANDSHAKE_ROUND_TRIPS = 4
 _SHARE = 0.95
+#: For each node, its open links by peer.
+Views = Mapping[str, Mapping[str, OpenLink]]
 
 
 class KeepingUp:
@@ -26,21 +30,23 @@ class KeepingUp:
         # By when the agents of an open link could have met.
         self._due_s: dict[frozenset[str], float] = {}
 
-    def note_link(self, a: str, b: str, link: OpenLink | None, time_s: float) -> None:
-        pair = frozenset((a, b))
+    def note_link(self, a: str, b: str, views: Views, time_s: float) -> None:
+        pair, link = frozenset((a, b)), views.get(a, {}).get(b)
         if link is None:
             self._open.discard(pair)
             self._missed += self._due_s.pop(pair, time_s) < time_s
         elif pair not in self._open and a in self._agents and b in self._agents:
             self._open.add(pair)
-            self._due_s[pair] = time_s + _HANDSHAKE_ROUND_TRIPS * (link.delay_s + link.back_delay_s)
+            bytes_per_s = min(link.bytes_per_s or math.inf, views[b][a].bytes_per_s or math.inf)
+            light_s = _HANDSHAKE_ROUND_TRIPS * (link.delay_s + link.back_delay_s)
+            self._due_s[pair] = time_s + light_s + HANDSHAKE_BYTES / bytes_per_s
             self._check(a, b, time_s)
 
-    def note_obstruction(self, a: str, b: str, link: OpenLink | None, time_s: float) -> None:
+    def note_obstruction(self, a: str, b: str, views: Views, time_s: float) -> None:
         """A contact that a fault cuts short was not missed."""
-        if link is None:
+        if b not in views.get(a, {}):
             self._due_s.pop(frozenset((a, b)), None)
-        self.note_link(a, b, link, time_s)
+        self.note_link(a, b, views, time_s)
 
     def note_closing(self, slow_senders: Collection[str]) -> None:
         """These were sending more slowly than the link allowed. One that holds nothing more had finished in time."""

@@ -85,7 +85,7 @@ class Network:
             contact = self._contacts[place]
             (self.open_contacts.open if opens else self.open_contacts.close)(place, contact)
             pairs.add((contact.a, contact.b))
-            self._keeping_up.note_link(contact.a, contact.b, self.open_contacts.views[contact.a].get(contact.b), time_s)
+            self._keeping_up.note_link(contact.a, contact.b, self.open_contacts.views, time_s)
         for a, b in pairs:
             if b not in self.open_contacts.views[a] and (a, b) in self.ways:
                 self._keeping_up.note_closing([ends[0] for ends in ((a, b), (b, a)) if self.ways[ends].is_starved()])
@@ -97,7 +97,7 @@ class Network:
         self._cut_off = down | isolated_by(cut, self._deployment.scenario.nodes)
         for passage in self._passages.values():
             a, b = passage.caller, passage.callee
-            self._keeping_up.note_obstruction(a, b, self.open_contacts.views.get(a, {}).get(b), self.clock.now_s())
+            self._keeping_up.note_obstruction(a, b, self.open_contacts.views, self.clock.now_s())
             self._refresh(a, b)
             if b in down:
                 self._doubt(passage)

@@ -88,12 +88,19 @@ class Way:
             self._burst_since, self._burst_bytes = now, 0
         self._burst_until, self._burst_bytes = now, self._burst_bytes + size
 
+    async def _next_chunk(self, source: Channel) -> bytes:
+        """A link that had nothing to carry cannot make up for that time, which a high pace would turn into seconds."""
+        was_idle, chunk = source.is_empty, await source.read()
+        if was_idle:
+            self._free_at = max(self._free_at, time.monotonic())
+        return chunk
+
     async def carry_stream(self, source: Channel, target: Channel) -> None:
         """Until the source has ended, and news of that has crossed too; or until the target has ended."""
         in_flight = asyncio.Queue[tuple[float, bytes]](_MAX_SLICES_IN_FLIGHT)
 
         async def send() -> None:
-            while not target.is_ended and (chunk := await source.read()):
+            while not target.is_ended and (chunk := await self._next_chunk(source)):
                 async for part in self.slices_of(chunk):
                     await in_flight.put((time.monotonic() + self.delay_s, part))
                     if target.is_ended:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import socket
+from collections.abc import Sequence
 
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.config import TCPCL, Address, Config, parse_address
@@ -17,6 +18,8 @@ from pdtn_agent.device.links.simple.streams import StreamAdapter
 from pdtn_agent.device.links.simple.udp import Planned, UdpAdapter
 from pdtn_agent.device.links.sockets import listening
 from pdtn_agent.device.links.tcpcl_adapter import Credentials, TcpclAdapter
+from pdtn_agent.device.links.timing import LinkTiming
+from pdtn_core.contacts.links import Link
 
 _log = logging.getLogger(__name__)
 _MAX_UNKNOWN_CALLERS = 32
@@ -39,13 +42,15 @@ class Adapters:
         on_bundle: OnBundle,
         planned: Planned,
         introductions: Introductions,
+        links: Sequence[Link],
     ) -> None:
-        self._tcpcl = TcpclAdapter(credentials, config, directory, clock, on_session, on_bundle, introductions)
+        timing = LinkTiming(config, links, clock.pace)
+        self._tcpcl = TcpclAdapter(credentials, config, directory, clock, on_session, on_bundle, introductions, timing)
         self._simple = SimplePeers(config, directory, on_session, on_bundle)
         self._streams = StreamAdapter(self._simple, config, clock)
         self._unknown_callers: dict[asyncio.Task[None], None] = {}
         self._discovery: Discovery | None = None
-        self._probe_s = config.probe
+        self._beacon_period_s = timing.beacon_period_s()
         with contextlib.ExitStack() as stack:
             self._listener = stack.enter_context(listening(parse_address(config.listen))) if config.listen else None
             self._udp = stack.enter_context(contextlib.closing(UdpAdapter(self._simple, config, clock, planned)))
@@ -79,7 +84,7 @@ class Adapters:
             for adapter in (self._tcpcl, self._streams, self._udp):
                 tasks.create_task(adapter.run())
             if self._discovery and self._listener:
-                tasks.create_task(self._discovery.run(self._listener.getsockname()[1], self._probe_s))
+                tasks.create_task(self._discovery.run(self._listener.getsockname()[1], self._beacon_period_s))
             while self._listener:
                 await self._accept(self._listener, tasks)
 

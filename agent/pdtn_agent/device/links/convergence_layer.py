@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pdtn_agent.protocol.forwarding import Reply
+from pdtn_agent.speed import Speed
 
 #: Takes the outcome of one transfer. YES and DONE mean that the sender may let go, NO that it should not try this
 #: peer again, and anything else that it may try later.
@@ -27,6 +28,10 @@ class LinkSession(Protocol):
 
     @property
     def is_secure(self) -> bool: ...
+
+    @property
+    def speed(self) -> Speed:
+        """Toward the peer, as well as it is known by now."""
 
     @property
     def began_at(self) -> float: ...

@@ -1,16 +1,21 @@
 """Between the node and its real contacts: what arrives goes to `Node.exchange`, and what that says goes out."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
+from pathlib import Path
 
 from pdtn_agent.bpv7 import bundles
 from pdtn_agent.bpv7.bundles import WireBundle
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.app.fates import Fates
 from pdtn_agent.device.clock import Clock
+from pdtn_agent.device.config import Config
 from pdtn_agent.device.contact_log import ContactLog
 from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.links import pieces
 from pdtn_agent.device.links.convergence_layer import Done, LinkSession
+from pdtn_agent.device.links.courier import Progress
 from pdtn_agent.device.links.peer_link import EMPTY_HELLO, PeerLink, inflated
 from pdtn_agent.device.links.routing_transport import RoutingTransport
 from pdtn_agent.device.translation import DeletedError, StoredCopy, arrived
@@ -38,7 +43,7 @@ class Dispatcher:
         links: dict[str, PeerLink],
         transport: RoutingTransport,
         *,
-        network: str,
+        config: Config,
         directory: Directory,
         clock: Clock,
         fates: Fates,
@@ -51,7 +56,10 @@ class Dispatcher:
         self._node, self._links, self._transport = node, links, transport
         self._directory, self._clock, self._fates, self._contact_log = directory, clock, fates, contact_log
         self._on_records, self._wake = on_records, wake
-        self._packer, self._unpacker = Packer(network), Unpacker(network)
+        self._packer, self._unpacker = Packer(config.network), Unpacker(config.network)
+        self._config = config
+        self._progress: dict[str, Progress] = defaultdict(Progress)
+        self._unfinished: dict[str, pieces.Unfinished] = {}
         self._heard: list[tuple[str, int, ContactMessage]] = []
         self._arrivals: dict[str, list[tuple[StoredCopy, Done]]] = {}
 
@@ -60,9 +68,10 @@ class Dispatcher:
         if old and old.session is session:
             return
         if old:
-            old.conclude()
+            old.close()
             self.work(starts_round=False)
             del self._links[name]
+            self._unfinished.pop(name, None)
             self._heard = [each for each in self._heard if each[0] != name]
             self._contact_log.close(name, self._clock.time_at(old.session.heard_at))
         if session:
@@ -74,10 +83,21 @@ class Dispatcher:
                 lambda said: self._hear(name, said),
                 self._fates,
                 self._node.replicates,
+                self._clock,
+                self._progress[name],
             )
+            if self._links[name].is_ours:
+                self._take_up_pieces(name)
             self._contact_log.open(name, self._clock.now_s())
             self._transport.hurry(name)
         self._wake()
+
+    def _take_up_pieces(self, name: str) -> None:
+        # A node's name may be anything, so its folder is named by a hash.
+        folder = Path(self._config.state, "pieces", pieces.key_of(name.encode()).hex())
+        unfinished = self._unfinished[name] = pieces.Unfinished(folder, self._config.largest_bundle)
+        if (kept := unfinished.kept()).lengths:
+            self._links[name].send_control(pieces.encode(kept))
 
     def _pack(self, body: Body) -> list[bytes]:
         return list(self._packer.packets(self._node.name, self._node.incarnation, body))
@@ -93,8 +113,7 @@ class Dispatcher:
                 self._directory.is_control(wire.destination)
                 and self._directory.name_of(wire.destination) == self._node.name
             ):
-                self._take_control(name, wire.payload)
-                done(Reply.YES)
+                self._take_control(name, wire.payload, done)
             else:
                 self._take_bundle(name, wire, data, done)
         except (MalformedError, InvalidMessageError) as error:
@@ -102,10 +121,25 @@ class Dispatcher:
             _log.warning("refused a bundle from %r: %s", name, error)
             done(Reply.NO)
 
-    def _take_control(self, name: str, packet: bytes) -> None:
-        link = self._links[name]
-        if not link.is_ours:
+    def _take_control(self, name: str, packet: bytes, done: Done) -> None:
+        if not self._links[name].is_ours:
             raise InvalidMessageError("a foreign node has no say in routing")
+        match piece := pieces.decode(packet):
+            case pieces.Stretch():
+                done(Reply.YES if self._unfinished[name].add(piece) else Reply.LATER)
+            case pieces.Rest() if joined := self._unfinished[name].join(piece):
+                self.on_bundle(name, joined, done)
+            case pieces.Rest():
+                done(Reply.LATER)
+            case pieces.Kept(lengths):
+                self._progress[name].lengths = lengths
+                done(Reply.YES)
+            case None:
+                self._take_message(name, packet)
+                done(Reply.YES)
+
+    def _take_message(self, name: str, packet: bytes) -> None:
+        link = self._links[name]
         incarnation, body = self._unpacker.take(name, inflated(packet)) or (0, MessageBatch(0, []))
         if not isinstance(body, MessageBatch):
             self._transport.take(name, incarnation, body)

@@ -4,10 +4,10 @@ What has been written to a socket cannot be overtaken, and the buffers of a slow
 about twice what the link carries in a round trip is let out, which still keeps it busy.
 """
 
-import math
 import time
 from collections.abc import Callable
 
+# A fast link is never held to less than this.
 _MIN_WINDOW_BYTES = 8000
 # The peer acknowledges only what it has synced to its disk.
 _SLACK_S = 0.05
@@ -17,18 +17,15 @@ class Pacing:
     """The rate is measured as in BBR: the bytes that were acknowledged while one transfer was under way."""
 
     def __init__(self) -> None:
-        self._window_bytes: float = _MIN_WINDOW_BYTES
+        self._window_bytes = 0.0
         self._sent_bytes = self._answered_bytes = 0
-        self._min_round_trip_s = math.inf
 
-    @property
-    def has_room(self) -> bool:
-        return self._sent_bytes - self._answered_bytes < self._window_bytes
+    def has_room(self, reach_bytes: float, is_piece: bool) -> bool:
+        """`reach_bytes` is what the link carries in a few seconds. The pieces of one bundle may always fill that."""
+        least_bytes = reach_bytes if is_piece else min(reach_bytes, _MIN_WINDOW_BYTES)
+        return self._sent_bytes - self._answered_bytes < max(self._window_bytes, least_bytes)
 
-    def note_round_trip(self, seconds: float) -> None:
-        self._min_round_trip_s = min(self._min_round_trip_s, seconds)
-
-    def start(self, size: int) -> Callable[[], None]:
+    def start(self, size: int, round_trip_s: float) -> Callable[[], None]:
         """Returns what to call when the transfer has been answered."""
         began_at, answered_before = time.monotonic(), self._answered_bytes
         self._sent_bytes += size
@@ -36,8 +33,7 @@ class Pacing:
         def finish() -> None:
             took_s = max(1e-6, time.monotonic() - began_at)
             self._answered_bytes += size
-            self.note_round_trip(took_s)
             bytes_per_s = (self._answered_bytes - answered_before) / took_s
-            self._window_bytes = max(_MIN_WINDOW_BYTES, 2 * bytes_per_s * (self._min_round_trip_s + _SLACK_S))
+            self._window_bytes = 2 * bytes_per_s * (round_trip_s + _SLACK_S)
 
         return finish

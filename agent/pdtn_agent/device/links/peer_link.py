@@ -6,14 +6,14 @@ it holds nothing and wants everything. We also answer an offer of short bundles,
 as sending them, unless the peer may well hold them or has just refused some.
 
 A batch is let out only as fast as the link carries it. If a more urgent bundle comes meanwhile, the rest of the batch
-is handed back to the node, which then chooses again.
+is handed back to the node, which then chooses again. On a slow link that may also happen between the pieces of a
+bundle. Routing messages take turns with the batch, so neither holds up the other for long.
 """
 
 import functools
 import itertools
 import logging
 import math
-import time
 import zlib
 from collections import deque
 from collections.abc import Callable
@@ -25,8 +25,11 @@ from pdtn_agent.bpv7 import blocks, bundles
 from pdtn_agent.bpv7.bundles import BlockType, Flag, WireBundle
 from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.app.fates import Fates
+from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.directory import Directory
+from pdtn_agent.device.links import pieces
 from pdtn_agent.device.links.convergence_layer import LinkSession
+from pdtn_agent.device.links.courier import PIECE_S, Courier, Parcel, Progress
 from pdtn_agent.device.links.pacing import Pacing
 from pdtn_agent.device.translation import StoredCopy, departing
 from pdtn_agent.protocol.bundles import Copy, OpenLink
@@ -37,10 +40,19 @@ from pdtn_agent.protocol.wire import PART_BYTES, Body
 
 _log = logging.getLogger(__name__)
 _CONTROL_LIFETIME_MS = 3_600_000
-_MAX_BACKLOG = 64
+# However fast the link, routing messages go in pieces that the briefest contact can carry, and only a few at a time.
+_ROUTING_PIECE_BYTES, _ROUTING_WINDOW_BYTES = 8000, 32_000
+# In real seconds, for a rehearsal. Shorter pieces would keep the machine busier than the link.
+_MIN_PIECE_S = 0.1
+# A bundle that has waited this long for its turn is encoded again, with its new age.
+_STALE_S = 1.0
 _MAX_UNOFFERED_BYTES = 1000
 EMPTY_HELLO = Hello(frozenset(), {})
 _encounters = itertools.count(1)
+
+
+def deflated(packet: bytes) -> bytes:
+    return min(packet, zlib.compress(packet), key=len)
 
 
 def inflated(packet: bytes) -> bytes:
@@ -56,14 +68,14 @@ def inflated(packet: bytes) -> bytes:
 
 @dataclass
 class _SentBatch:
-    """For each copy, the worst answer so far and the number of its transfers that are yet to be answered."""
+    """For each copy, the worst answer so far and the number of its parcels that are yet to be answered."""
 
     serial: int
     replies: list[Reply]
     unsettled: list[int]
-    #: The transfers that are under way, and the copies that are yet to start: (place, copy, bundle, transfers).
+    #: The number of transfers that are under way, and the parcels that have yet to leave, with their priorities.
     under_way: int = 0
-    unsent: deque[tuple[int, Copy, WireBundle, list[bytes]]] = field(default_factory=deque)
+    unsent: deque[tuple[int, Parcel]] = field(default_factory=deque)
     has_begun: bool = False
 
 
@@ -83,6 +95,8 @@ class PeerLink:
         hear: Callable[[ContactMessage], None],
         fates: Fates,
         replicates: bool,
+        clock: Clock,
+        progress: Progress,
     ) -> None:
         self.session = session
         self.contact = OpenLink(name, next(_encounters), can_send=session.can_send)
@@ -95,7 +109,11 @@ class PeerLink:
         self._has_refused = False
         self._batch: _SentBatch | None = None
         self._sequence = itertools.count()
-        self._untaken: set[bytes] = set()
+        self._clock, self._progress = clock, progress
+        piece_s = clock.real_s(PIECE_S, at_least_s=_MIN_PIECE_S)
+        self._courier = Courier(session, progress, self._control_bundle if self.is_ours else None, piece_s)
+        self._routing = deque[Parcel]()
+        self._routing_bytes = 0
         self._pacing = Pacing()
         self._last_hello = EMPTY_HELLO
         # The highest priority that the node has stored since it chose the batch.
@@ -116,7 +134,7 @@ class PeerLink:
             self._hear(Verdict(message.batch, [Reply.YES] * len(message.copies)))
         elif self.is_ours:
             for packet in self._pack(MessageBatch(0, [message])):
-                self.send_control(packet)
+                self.send_control(deflated(packet))
             if isinstance(message, Offer):
                 self.session.await_reply(True)
         elif isinstance(message, Hello) and message.asks_back:
@@ -126,15 +144,11 @@ class PeerLink:
         are_short = bool(offer.copies) and all(copy.bundle.size <= _MAX_UNOFFERED_BYTES for copy in offer.copies)
         return self.is_ours and (self._replicates or self._has_refused or not are_short)
 
-    def tell(self, packet: bytes) -> None:
-        """A routing message. On a link too slow for them they are dropped, and the router resends in time."""
-        # The session loses nothing, so a resend of what is still on its way would only keep the link from bundles.
-        if packet not in self._untaken and len(self._untaken) < _MAX_BACKLOG:
-            self._untaken.add(packet)
-            self.send_control(packet, lambda: self._untaken.discard(packet))
+    def send_control(self, packet: bytes) -> None:
+        """At once and whole, ahead of all that has yet to leave."""
+        self.session.send(self._control_bundle(packet), lambda _: None)
 
-    def send_control(self, packet: bytes, on_taken: Callable[[], None] = lambda: None) -> None:
-        """`on_taken` is called when the peer has answered, and never if the contact ends first."""
+    def _control_bundle(self, packet: bytes) -> bytes:
         wire = WireBundle(
             destination=self._directory.control_of(self.contact.peer),
             source=self._directory.control_of(self._directory.own_name),
@@ -142,69 +156,121 @@ class PeerLink:
             sequence=next(self._sequence),
             lifetime_ms=_CONTROL_LIFETIME_MS,
             flags=Flag.DO_NOT_FRAGMENT,
-            payload=min(packet, zlib.compress(packet), key=len),
+            payload=packet,
         )
-        sent_at = time.monotonic()
+        return bundles.encode(blocks.with_block(wire, BlockType.AGE, 0))
 
-        def done(_: Reply) -> None:
-            self._pacing.note_round_trip(time.monotonic() - sent_at)
-            on_taken()
+    def has_begun(self, packet: bytes) -> bool:
+        """Whether the peer has pieces of this packet from an earlier contact."""
+        return pieces.key_of(packet) in self._progress.lengths
 
-        self.session.send(bundles.encode(blocks.with_block(wire, BlockType.AGE, 0)), done)
+    @property
+    def has_room_for_routing(self) -> bool:
+        return not self._routing and self._routing_bytes < min(self._courier.reach_bytes, _ROUTING_WINDOW_BYTES)
+
+    def tell(self, packet: bytes, on_taken: Callable[[], None]) -> None:
+        """Send a routing packet. `on_taken` is called when the peer has answered, unless the contact ends first."""
+        self._routing.append(Parcel(packet, lambda: self._control_bundle(packet), lambda _: on_taken()))
+        self._tell_more()
+
+    def _tell_more(self) -> None:
+        while self._routing and self._routing_bytes < min(self._courier.reach_bytes, _ROUTING_WINDOW_BYTES):
+            self._tell_next(self._routing[0])
+
+    def _tell_next(self, parcel: Parcel) -> None:
+        def answered(reply: Reply) -> None:
+            self._routing_bytes -= size
+            settle(reply)
+            if not parcel.has_left and parcel not in self._routing:
+                self._routing.appendleft(parcel)
+            self._tell_more()
+
+        transfer, settle = self._courier.next_transfer(parcel, _ROUTING_PIECE_BYTES)
+        self._routing_bytes += (size := len(transfer))
+        if parcel.has_left:
+            self._routing.popleft()
+        self.session.send(transfer, answered)
 
     def _send_batch(self, data: Data, now_s: float) -> None:
         batch = self._batch = _SentBatch(data.batch, [], [])
         for place, leaving in enumerate(map(StoredCopy, data.copies, data.payloads, data.moves)):
-            wire, transfers = self._transfers_of(leaving, now_s)
-            batch.replies.append(Reply.YES if transfers else Reply.NO)
-            batch.unsettled.append(len(transfers))
-            if wire and transfers:
-                batch.unsent.append((place, leaving.copy, wire, transfers))
+            parcels = self._parcels_of(leaving, now_s, functools.partial(self._settle, batch, place, leaving.copy))
+            batch.replies.append(Reply.YES if parcels else Reply.NO)
+            batch.unsettled.append(len(parcels))
+            batch.unsent.extend((leaving.copy.bundle.priority, parcel) for parcel in parcels)
         self._send_more(batch)
 
     def _send_more(self, batch: _SentBatch) -> None:
         while batch.unsent and self._may_send(batch):
-            place, copy, wire, transfers = batch.unsent.popleft()
-            batch.has_begun, batch.under_way = True, batch.under_way + len(transfers)
-            for transfer in transfers:
-                finish = self._pacing.start(len(transfer))
-                self.session.send(transfer, functools.partial(self._settle, batch, place, copy, wire, finish))
+            self._send_next(batch, *batch.unsent[0])
         if not batch.under_way:
-            self.conclude()
+            self._conclude()
             if batch.unsent:
                 # The node holds back what was put off until the peer greets it again.
                 self._hear(self._last_hello)
 
     def _may_send(self, batch: _SentBatch) -> bool:
-        # The urgent bundle may be for another peer, so each batch gets at least one copy across.
-        if batch.has_begun and batch.unsent[0][1].bundle.priority < self._top_priority:
+        priority, parcel = batch.unsent[0]
+        # The urgent bundle may be for another peer, so each batch gets at least one transfer across.
+        if batch.has_begun and priority < self._top_priority and not parcel.follows_on:
             return False
-        return self._pacing.has_room or not batch.under_way
+        return self._pacing.has_room(self._courier.reach_bytes, is_piece=parcel.offset > 0) or not batch.under_way
 
-    def _transfers_of(self, leaving: StoredCopy, now_s: float) -> tuple[WireBundle | None, list[bytes]]:
+    def _send_next(self, batch: _SentBatch, priority: int, parcel: Parcel) -> None:
+        def answered(reply: Reply) -> None:
+            finish()
+            batch.under_way -= 1
+            settle(reply)
+            if not parcel.has_left and (priority, parcel) not in batch.unsent:
+                batch.unsent.appendleft((priority, parcel))
+            if batch is self._batch:
+                self._send_more(batch)
+
+        transfer, settle = self._courier.next_transfer(parcel)
+        finish = self._pacing.start(len(transfer), self.session.speed.round_trip_s)
+        batch.has_begun, batch.under_way = True, batch.under_way + 1
+        if parcel.has_left:
+            batch.unsent.popleft()
+        self.session.send(transfer, answered)
+
+    def _parcels_of(self, leaving: StoredCopy, now_s: float, done: Callable[[WireBundle, Reply], None]) -> list[Parcel]:
+        """There are several if the peer takes the bundle only in fragments, and none if it cannot be sent."""
+        depart = functools.partial(departing, leaving, self._directory.own_id, self.is_ours)
         try:
-            wire = departing(leaving, self._directory.own_id, self.is_ours, now_s)
+            wire = depart(now_s)
         except MalformedError as error:
             self._fates.drop_damaged(leaving.copy.bundle.id, leaving.stored, error)
-            return None, []
+            return []
         transfers = blocks.encoded_within(wire, self.session.max_bundle_bytes)
+        settle = functools.partial(done, wire)
+
+        def encode() -> bytes:
+            if (later_s := self._clock.now_s()) - now_s < _STALE_S:
+                return transfers[0]
+            aged = bundles.encode(depart(later_s))
+            return aged if len(aged) <= self.session.max_bundle_bytes else transfers[0]
+
+        if len(transfers) == 1:
+            return [Parcel(wire.payload, encode, settle)]
         if not transfers:
             _log.warning("%s is too large for %r, and cannot be cut", leaving.copy.bundle.id, self.contact.peer)
-        return wire, transfers
+        return [
+            Parcel(each, functools.partial(bytes, each), settle, follows_on=place > 0)
+            for place, each in enumerate(transfers)
+        ]
 
-    def _settle(
-        self, batch: _SentBatch, place: int, copy: Copy, wire: WireBundle, finish: Callable[[], None], reply: Reply
-    ) -> None:
-        finish()
+    def _settle(self, batch: _SentBatch, place: int, copy: Copy, wire: WireBundle, reply: Reply) -> None:
         batch.replies[place] = max(batch.replies[place], reply)
         batch.unsettled[place] -= 1
-        batch.under_way -= 1
         if not batch.unsettled[place] and batch.replies[place] <= Reply.DONE:
             self._fates.note_handed_on(copy, wire, self.contact.peer)
-        if batch is self._batch:
-            self._send_more(batch)
 
-    def conclude(self) -> None:
+    def close(self) -> None:
+        """The contact has ended."""
+        self._courier.note_end()
+        self._conclude()
+
+    def _conclude(self) -> None:
         """Give the receipt for the batch as it stands. If the contact was cut, the acknowledged copies still count."""
         if batch := self._batch:
             self._batch = None

@@ -1,45 +1,129 @@
-"""Routing messages to one neighbour over its contacts. A long one goes in slices, and on across a cut."""
+"""Routing messages to one neighbour over its contacts.
 
+The router takes its transport to be quick and lossy, so it repeats itself after a second without an answer. A session
+is the opposite: it loses nothing, and may need minutes for one advert. This stream stands between the two, and keeps
+repeats and outdated messages off the link.
+"""
+
+import math
+import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from msgspec import structs
 
 from pdtn_agent.device.links.peer_link import PeerLink
+from pdtn_agent.protocol.routing import RoutingMessage, Status
 
-#: Short enough for the briefest contact to make progress, and for bundles to get their turn in between.
-SLICE_BYTES = 8000
-_MAX_UNANSWERED = 4
+_MAX_WAITING = 64
+# A neighbour that never answers is still asked again, but that may take only one part in so many of the link's time.
+_REST_PER_REPEAT = 10
+
+
+@dataclass(eq=False)
+class _Letter:
+    """A message, and those of its packets that the neighbour has not yet taken."""
+
+    message: RoutingMessage
+    packets: list[bytes]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.packets))
 
 
 class RoutingStream:
-    """The receiver keeps the slices that it has, so each contact carries on where the last one ended.
+    """Messages leave in order. One that is cut off is sent first in the next contact, which carries on in its pieces.
 
-    A long message that comes while another is under way is dropped. The router resends what is still wanted.
+    `pack` gives the compressed packets of a message.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, peer: str, pack: Callable[[RoutingMessage], Sequence[bytes]]) -> None:
+        self._peer, self._pack = peer, pack
         self._link: PeerLink | None = None
-        self._unanswered: deque[bytes] = deque()
-        self._unsent: deque[bytes] = deque()
+        self._under_way, self._waiting = deque[_Letter](), deque[_Letter]()
+        # The statuses of this contact bring the neighbour from the first of these sequence numbers to the second.
+        self._covered: tuple[int, int] | None = None
+        self._last_ack: tuple[int, int] | None = None
+        self._taken_at = -math.inf
 
     def use(self, link: PeerLink) -> None:
-        if link is not self._link:
-            self._link, self._unsent, self._unanswered = link, self._unanswered + self._unsent, deque()
+        if link is self._link:
+            return
+        # The router sends a catch-up at each new contact, so only what has a head start is worth keeping.
+        cut_off = [each for each in self._under_way if link.has_begun(each.packets[0])][:1]
+        self._link, self._under_way, self._waiting, self._covered = link, deque(), deque(), None
+        for letter in cut_off:
+            self._cover(letter.message)
+            self._start(link, letter)
+
+    def send(self, link: PeerLink, message: RoutingMessage) -> None:
+        self.use(link)
+        if isinstance(message, Status):
+            ack = message.acks.get(self._peer)
+            if ack and self._last_ack and ack[0] != self._last_ack[0]:
+                # The neighbour has restarted, and has forgotten what it was told.
+                self._covered = None
+            if self._is_needless_repeat(link, message):
+                if ack == self._last_ack:
+                    return
+                message = structs.replace(message, base=message.sequence, adverts=())
+        letter = _Letter(message, list(self._pack(message)))
+        if self._make_room_for(letter):
+            self._cover(message)
+            self._waiting.append(letter)
             self._send_more(link)
 
-    def send(self, link: PeerLink, packets: Sequence[bytes]) -> None:
-        self.use(link)
-        if len(packets) == 1:
-            link.tell(packets[0])
-        elif not self._unanswered:
-            self._unsent = deque(packets)
-            self._send_more(link)
+    def _is_needless_repeat(self, link: PeerLink, status: Status) -> bool:
+        if not self._covered or not self._covered[0] <= status.base < status.sequence <= self._covered[1]:
+            return False
+        if self._waiting:
+            # A catch-up has each advert only once, so it may be shorter than the changes that wait.
+            return not self._is_shorter_than_waiting(status)
+        if self._under_way:
+            return True
+        bytes_per_s, round_trip_s = link.session.speed
+        takes_s = sum(map(len, self._pack(status))) / bytes_per_s + round_trip_s
+        return time.monotonic() - self._taken_at < _REST_PER_REPEAT * takes_s
+
+    def _is_shorter_than_waiting(self, status: Status) -> bool:
+        replaced = [each.size for each in self._waiting if _stands_for(status, each.message)]
+        return len(replaced) > 1 and sum(map(len, self._pack(status))) < sum(replaced)
+
+    def _make_room_for(self, letter: _Letter) -> bool:
+        """Drop the waiting messages that it makes needless. False if it must be dropped itself."""
+        if any(each.packets == letter.packets for each in self._under_way):
+            return False
+        self._waiting = deque(each for each in self._waiting if not _stands_for(letter.message, each.message))
+        return len(self._waiting) < _MAX_WAITING
+
+    def _cover(self, message: RoutingMessage) -> None:
+        if isinstance(message, Status):
+            self._last_ack = message.acks.get(self._peer)
+            first, last = self._covered or (message.base, message.base)
+            self._covered = min(first, message.base) if message.base <= last else message.base, message.sequence
 
     def _send_more(self, link: PeerLink) -> None:
+        while self._waiting and link.has_room_for_routing:
+            self._start(link, self._waiting.popleft())
+
+    def _start(self, link: PeerLink, letter: _Letter) -> None:
         def taken() -> None:
             if link is self._link:
-                self._unanswered.popleft()
+                del letter.packets[0]
+                if not letter.packets:
+                    self._under_way.remove(letter)
+                self._taken_at = time.monotonic()
                 self._send_more(link)
 
-        while self._unsent and len(self._unanswered) < _MAX_UNANSWERED:
-            self._unanswered.append(self._unsent.popleft())
-            link.send_control(self._unanswered[-1], taken)
+        self._under_way.append(letter)
+        for packet in letter.packets:
+            link.tell(packet, taken)
+
+
+def _stands_for(new: RoutingMessage, old: RoutingMessage) -> bool:
+    """A later status has the latest acknowledgement, and every change since its base."""
+    if isinstance(new, Status) and isinstance(old, Status):
+        return new.base <= old.base
+    return type(new) is type(old) and not isinstance(new, Status) and new == old

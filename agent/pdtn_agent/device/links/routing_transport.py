@@ -6,12 +6,11 @@ counts as lost only after a long patience, and what it lacks is sent as soon as 
 
 import math
 import time
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from pdtn_agent.device.config import Config
-from pdtn_agent.device.links.peer_link import PeerLink
-from pdtn_agent.device.links.routing_stream import SLICE_BYTES, RoutingStream
+from pdtn_agent.device.links.peer_link import PeerLink, deflated
+from pdtn_agent.device.links.routing_stream import RoutingStream
 from pdtn_agent.mqtt import BrokerAddress, Connection
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.routing import RoutingMessage
@@ -46,8 +45,9 @@ class RoutingTransport:
         self._members, self._on_protocol = config.nodes, on_protocol
         self._heard_at: dict[str, float] = {}
         self._tidy_at = self._ping_at = -math.inf
-        self._packer = Packer(config.network, SLICE_BYTES, first_whole=2**40)
-        self._streams: dict[str, RoutingStream] = defaultdict(RoutingStream)
+        self._packer = Packer(config.network, first_whole=2**40)
+        self._streams: dict[str, RoutingStream] = {}
+        self._last_packed: tuple[RoutingMessage, list[bytes]] | None = None
         self._guaranteed = dict.fromkeys((*config.guarantees_to, *node.snapshot().prepared_schemes))
         self.connection = (
             self._connection_to(config.broker, config.network) if config.broker and node.order_spec else None
@@ -108,6 +108,8 @@ class RoutingTransport:
         node.set_reach(ours, has_broker, now)
         node.watch_contacts(self._links.keys())
         for name in ours:
+            if name not in self._streams:
+                self._streams[name] = RoutingStream(name, self._pack)
             self._streams[name].use(self._links[name])
         if now >= self._ping_at:
             # Only a neighbour that has been asked something can be silent.
@@ -121,12 +123,18 @@ class RoutingTransport:
             self._wake()
         node.keep_interim_routes()
 
+    def _pack(self, message: RoutingMessage) -> list[bytes]:
+        """A message for all neighbours is packed only once."""
+        if not self._last_packed or self._last_packed[0] is not message:
+            packets = self._packer.packets(self._node.name, self._node.incarnation, message)
+            self._last_packed = message, [deflated(packet) for packet in packets]
+        return self._last_packed[1]
+
     def _send(self, outgoing: list[tuple[str | None, RoutingMessage]]) -> None:
         for receiver, message in outgoing:
             names = self._node.neighbours if receiver is None else [receiver]
             direct = [self._links[name] for name in names if name in self._links and self._links[name].is_ours]
-            packets = list(self._packer.packets(self._node.name, self._node.incarnation, message)) if direct else []
             for link in direct:
-                self._streams[link.contact.peer].send(link, packets)
+                self._streams[link.contact.peer].send(link, message)
             if self.connection and len(direct) < len(names):
                 self.connection.send(self._node.name, receiver, self._node.incarnation, message)

@@ -49,16 +49,24 @@ def plain_ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
 
 
 async def called(
-    address: Address, config: Config, clock: Clock, kind: socket.SocketKind = socket.SOCK_STREAM
+    address: Address,
+    config: Config,
+    clock: Clock,
+    kind: socket.SocketKind = socket.SOCK_STREAM,
+    needed_s: float = 0.0,
 ) -> socket.socket:
+    """`needed_s` is how long, in real seconds, a slow or long link may need for the answer."""
     loop, failure = asyncio.get_running_loop(), OSError("the name has no address")
     for family, _, protocol, _, target in await loop.getaddrinfo(*address, type=kind):
         # TCP retries an unanswered connect ever more slowly. Calling anew finds a contact sooner.
-        round_trip_s = 0 if plain_ip(str(target[0])).is_loopback else config.keepalive / 2
+        is_near = plain_ip(str(target[0])).is_loopback
+        patience_s = max(clock.real_s(max(config.probe, config.keepalive / 2)), needed_s)
         connection = socket.socket(family, kind, protocol)
         try:
             connection.setblocking(False)
-            await asyncio.wait_for(loop.sock_connect(connection, target), clock.real_s(max(config.probe, round_trip_s)))
+            await asyncio.wait_for(
+                loop.sock_connect(connection, target), clock.real_s(config.probe) if is_near else patience_s
+            )
         except (ConnectionResetError, BrokenPipeError):
             # The peer has answered, and hung up before we looked. It may have sent bundles, which can still be read.
             return connection

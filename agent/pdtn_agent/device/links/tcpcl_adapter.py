@@ -6,6 +6,7 @@ import random
 import socket
 import ssl
 import time
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,15 +17,25 @@ from pdtn_agent.device.config import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE,
 from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.introductions import Introductions
 from pdtn_agent.device.links.convergence_layer import Done, LinkSession, OnBundle, OnSession
-from pdtn_agent.device.links.sockets import called, problem_of
+from pdtn_agent.device.links.sockets import called, plain_ip, problem_of
+from pdtn_agent.device.links.timing import LinkTiming
 from pdtn_agent.protocol.forwarding import Reply
+from pdtn_agent.speed import Speed
 from pdtn_agent.tcpcl.handshake import Handshake, RefusedError, tls_context
 from pdtn_agent.tcpcl.messages import SEGMENT_MRU, Refusal, SessInit, TermReason
+from pdtn_agent.tcpcl.metered import MeteredSocket
 from pdtn_agent.tcpcl.session import SettleTransfer, TcpclSession
 from pdtn_core.errors import InputError
 
 _log = logging.getLogger(__name__)
 _FAILURES = (OSError, EOFError, MalformedError)
+# A link may be slower than anyone has said. So each handshake that times out doubles our patience with the next, this
+# many times and then from the start again, and a caller who has begun to speak gets the longest patience at once.
+_DOUBLINGS = 4
+# Beside the quick attempts to connect, one waits this many times our patience, for a round trip that nobody declared.
+_PATIENT_DIAL = 3
+# Calls that cross are both left to finish if they take less than this.
+_CROSSING_S = 1.0
 # Between the node's replies and TCPCL's reasons for refusing a transfer. None is an acknowledgement.
 _REFUSALS = {Reply.YES: None, Reply.DONE: None, Reply.NO: Refusal.NOT_ACCEPTABLE}
 _REPLIES: dict[int | None, Reply] = {
@@ -49,12 +60,23 @@ def credentials_in(folder: Path) -> Credentials:
 
 
 def _handshake_of(
-    credentials: Credentials, config: Config, directory: Directory, introductions: Introductions
+    credentials: Credentials, config: Config, directory: Directory, introductions: Introductions, timing: LinkTiming
 ) -> Handshake:
     own = SessInit(round(config.keepalive), SEGMENT_MRU, int(config.largest_bundle), directory.own_id)
     plain = frozenset(eids.canonical(member.eid) for member in config.nodes.values() if not member.tls)
     foreign = frozenset(eids.canonical(member.eid) for member in config.nodes.values() if member.foreign)
-    return Handshake(own, *credentials, directory.names, plain, foreign, introductions.own)
+    names = directory.names
+    return Handshake(
+        own, *credentials, names, plain, foreign, introductions.own, lambda node_id: timing.timers_for(names[node_id])
+    )
+
+
+def _distinct(host: str) -> object:
+    """The host's address, or None where that does not tell one neighbour from another: for a name, or on loopback."""
+    try:
+        return None if (ip := plain_ip(host)).is_loopback else ip
+    except ValueError:
+        return None
 
 
 class _TcpclLink:
@@ -71,6 +93,10 @@ class _TcpclLink:
     @property
     def heard_at(self) -> float:
         return self.session.heard_at
+
+    @property
+    def speed(self) -> Speed:
+        return self.session.speed
 
     def send(self, bundle: bytes, done: Done) -> None:
         self.session.send(bundle, lambda refusal: done(_REPLIES.get(refusal, Reply.LATER)))
@@ -95,6 +121,7 @@ class TcpclAdapter:
         on_session: OnSession,
         on_bundle: OnBundle,
         introductions: Introductions,
+        timing: LinkTiming,
     ) -> None:
         #: Why the last attempt with a peer failed. Callers of unknown name are under None.
         self.problems: dict[str | None, str] = {}
@@ -104,11 +131,16 @@ class TcpclAdapter:
         self._directory = directory
         self._on_session, self._on_bundle = on_session, on_bundle
         self._introductions = introductions
-        self._handshake = _handshake_of(credentials, config, directory, introductions)
-        self._clock, self._patience_s = clock, clock.real_s(2 * config.keepalive)
+        self._handshake = _handshake_of(credentials, config, directory, introductions, timing)
+        self._clock, self._timing = clock, timing
         # By peer and by whether we called. A foreign node may well keep one session each way.
         self._sessions: dict[tuple[str, bool], _TcpclLink] = {}
-        self._calling: set[str] = set()
+        # Our attempts to connect, by peer and by whether it is the patient one.
+        self._dialling: dict[tuple[str, bool], asyncio.Task[None]] = {}
+        # The handshakes under way, each with the host at its other end: ours by peer, and those of callers.
+        self._calling: dict[str, tuple[asyncio.Task[None], object]] = {}
+        self._answering: dict[MeteredSocket, object] = {}
+        self._timeouts = Counter[str]()
         self._tasks = asyncio.TaskGroup()
 
     @property
@@ -134,33 +166,81 @@ class TcpclAdapter:
     def call(self, name: str, address: Address) -> None:
         """Does nothing if there is a session already, or a call under way."""
         is_callable = name != self._config.name and self._config.nodes[name].layer == TCPCL
-        if is_callable and name not in self._calling and not self.session_with(name):
-            self._calling.add(name)
-            self._tasks.create_task(self._call(name, address))
+        if is_callable:
+            self._start_dialling(name, address, is_patient=False)
 
-    async def _call(self, name: str, address: Address) -> None:
-        member, called_at = self._config.nodes[name], time.monotonic()
+    def _start_dialling(self, name: str, address: Address, is_patient: bool) -> None:
+        if (name, is_patient) in self._dialling or name in self._calling or self.session_with(name):
+            return
+        if not self._is_being_called_from(address.host):
+            task = self._dialling[name, is_patient] = self._tasks.create_task(self._dial(name, address, is_patient))
+            task.add_done_callback(lambda _: self._dialling.pop((name, is_patient)))
+
+    def _stop_dialling(self, name: str) -> None:
+        for is_patient in (False, True):
+            if (task := self._dialling.get((name, is_patient))) and task is not asyncio.current_task():
+                task.cancel()
+
+    async def _dial(self, name: str, address: Address, is_patient: bool) -> None:
+        timing, called_at = self._timing, time.monotonic()
+        needed_s = _PATIENT_DIAL * timing.patience_s(name) if is_patient else timing.slowest(name).handshake_s
         try:
-            connection = await called(address, self._config, self._clock)
-            async with asyncio.timeout(self._patience_s):
-                session = await self._handshake.make(connection, is_active=True, expected=eids.canonical(member.eid))
+            connection = await called(address, self._config, self._clock, needed_s=needed_s)
+        except OSError as error:
+            self._note_failure(name, address, error)
+            if isinstance(error, TimeoutError) and not is_patient:
+                self._start_dialling(name, address, is_patient=True)
+            return
+        self._stop_dialling(name)
+        task = self._tasks.create_task(self._call(name, address, MeteredSocket(connection), called_at))
+        self._calling[name] = task, _distinct(address.host)
+        task.add_done_callback(lambda _: self._calling.pop(name))
+
+    async def _call(self, name: str, address: Address, connection: MeteredSocket, called_at: float) -> None:
+        usual_s = self._timing.patience_s(name)
+        patience_s = usual_s * 2 ** (self._timeouts[name] % (_DOUBLINGS + 1))
+        try:
+            async with connection.while_heard(patience_s, patience_s, usual_s * 2**_DOUBLINGS):
+                session = await self._handshake.make(connection, eids.canonical(self._config.nodes[name].eid))
         except _FAILURES as error:
+            self._timeouts[name] += isinstance(error, TimeoutError)
             self._note_failure(name, address, error)
         else:
             self._adopt(session, called_at)
-        finally:
-            self._calling.discard(name)
 
-    async def answer(self, connection: socket.socket, address: Address) -> None:
+    async def answer(self, accepted: socket.socket, address: Address) -> None:
         """Take a call. It returns when the handshake is over."""
-        called_at = time.monotonic()
+        connection, usual_s = MeteredSocket(accepted), self._timing.patience_s()
+        host = self._answering[connection] = _distinct(address.host)
+        giving_way = asyncio.get_running_loop().call_later(self._clock.real_s(_CROSSING_S), self._give_way_to, host)
         try:
-            async with asyncio.timeout(self._patience_s):
-                session = await self._handshake.make(connection, is_active=False)
+            async with connection.while_heard(usual_s, *[usual_s * 2**_DOUBLINGS] * 2):
+                session = await self._handshake.make(connection)
         except _FAILURES as error:
-            self._note_failure(None, address, error)
+            # A neighbour that has given way to our own call has just hung up.
+            if not (isinstance(error, EOFError | ConnectionResetError) and self._calls_to(host)):
+                self._note_failure(None, address, error)
         else:
-            self._adopt(session, called_at)
+            self._adopt(session, connection.began_at)
+        finally:
+            giving_way.cancel()
+            del self._answering[connection]
+
+    def _is_being_called_from(self, host: str) -> bool:
+        """Whether a handshake from there is making progress. A second one would halve its share of a slow link."""
+        if not self._answering or (ip := _distinct(host)) is None:
+            return False
+        since = time.monotonic() - self._timing.patience_s()
+        return any(ip == own and each.heard_bytes and each.heard_at > since for each, own in self._answering.items())
+
+    def _calls_to(self, host: object) -> dict[str, asyncio.Task[None]]:
+        return {name: task for name, (task, own) in self._calling.items() if host is not None and own == host}
+
+    def _give_way_to(self, host: object) -> None:
+        """Both have called at once, and it takes long. Give up our call now if `_adopt` would not keep it."""
+        for name, task in self._calls_to(host).items():
+            if not self._config.nodes[name].foreign and self._config.nodes[name].eid < self._directory.own_id:
+                task.cancel()
 
     def _note_failure(self, name: str | None, address: Address, error: Exception) -> None:
         problem = problem_of(error)
@@ -187,8 +267,9 @@ class TcpclAdapter:
             self._drop(crossing, "both sides called")
         if key in self._sessions:
             self._drop(key, "it called again")
-        if is_ours:
-            session.pace = self._clock.pace
+        self._stop_dialling(name)
+        self._timeouts.pop(name, None)
+        self._timing.note_measured(name, session.first_speed)
         self._sessions[key] = link = _TcpclLink(session)
         self.problems.pop(name, None)
         _log.info("in contact with %r%s", name, "" if session.is_secure else ", without TLS")

@@ -17,6 +17,7 @@ from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.links.convergence_layer import Done, OnBundle, OnSession
 from pdtn_agent.device.links.sockets import plain_ip
 from pdtn_agent.protocol.forwarding import Reply
+from pdtn_agent.speed import Speed
 
 _log = logging.getLogger(__name__)
 _RESOLVE_EVERY_S, _RETRY_S = 10.0, 1.0
@@ -26,6 +27,7 @@ class SimpleLink:
     """A `LinkSession` that only queues bundles. Its adapter sends them from `unsent`, where None says to stop."""
 
     is_secure = False
+    speed = Speed()
 
     def __init__(self, max_bundle_bytes: int, can_send: bool = True) -> None:
         self.max_bundle_bytes, self.can_send = max_bundle_bytes, can_send
