@@ -26,6 +26,7 @@ from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_emulator.launchers.brokers import free_port
 from support.cable import Cable
 from support.command import command_line
+from support.slow_line import SlowLine
 from support.waiting import wait_until
 
 ALWAYS = {"profile": 1}
@@ -200,6 +201,10 @@ class Sites:
 
     def cable(self, caller, callee):
         self._cables.append(Cable(caller, callee))
+        return self._cables[-1]
+
+    def slow_line(self, caller, callee, *rates, **options):
+        self._cables.append(SlowLine(caller, callee, *rates, **options))
         return self._cables[-1]
 
     def start_broker(self, program, prefix=()):
