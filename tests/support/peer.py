@@ -36,7 +36,8 @@ class Peer:
                     context.load_cert_chain(self._certificates / "node.crt", self._certificates / "node.key")
                 self.socket = context.wrap_socket(self.socket)
             self.say(tcpcl.SessInit(keepalive_s, 10**6, transfer_mru, eid))
-            return isinstance(self.hear(), tcpcl.SessInit)
+            self.heard_init = self.hear()
+            return isinstance(self.heard_init, tcpcl.SessInit)
         except (ConnectionError, ssl.SSLError, EOFError):
             return False
 

@@ -14,8 +14,9 @@ from typing import Any
 
 from pdtn_agent.speed import MIN_SAMPLE_BYTES, Speed
 
-# A handshake may pause for this many times as long as it has taken so far, because the next step has more bytes.
-_PAUSE_PER_TIME_TAKEN = 3
+# A handshake may pause for this many times as long as it has taken so far, because its next step has more bytes.
+# Its first turn is two nearly empty packets, and a full packet may take many times as long as those.
+_PAUSE_PER_TIME_TAKEN, _PAUSE_PER_TURN = 3, 20
 
 
 class MeteredSocket(socket.socket):
@@ -74,7 +75,8 @@ class MeteredSocket(socket.socket):
         async with asyncio.timeout(first_s) as limit:
 
             def extend() -> None:
-                earned_s = min(most_s, _PAUSE_PER_TIME_TAKEN * (self.heard_at - self.began_at))
+                taken_s, turn_s = self.heard_at - self.began_at, self.speed().round_trip_s
+                earned_s = min(most_s, max(_PAUSE_PER_TIME_TAKEN * taken_s, _PAUSE_PER_TURN * turn_s))
                 if not limit.expired():
                     limit.reschedule(asyncio.get_running_loop().time() + max(later_s, earned_s))
 

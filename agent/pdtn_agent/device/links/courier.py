@@ -26,6 +26,8 @@ class Progress:
     lengths: dict[bytes, int] = field(default_factory=dict)
     #: Several pieces of this size would have fitted into the last contact that was cut in mid-transfer.
     fitting_bytes: float = math.inf
+    #: Whether the last contact was such a one.
+    was_cut: bool = False
 
 
 @dataclass(eq=False)
@@ -63,6 +65,9 @@ class Courier:
     @property
     def reach_bytes(self) -> float:
         """With this much under way the link stays busy, and the next transfer still gets its turn soon."""
+        if self._progress.was_cut and not self._answered_bytes:
+            # The peer may have more than it could acknowledge. It says so before its first answer.
+            return 0.0
         bytes_per_s, round_trip_s = self._session.speed
         return bytes_per_s * (self._piece_s + 2 * round_trip_s)
 
@@ -113,6 +118,6 @@ class Courier:
 
     def note_end(self) -> None:
         """The contact is over. If it cut a long transfer, the next contact may be as short, whatever its rate."""
-        fitting_bytes = self._answered_bytes / _PIECES_PER_CONTACT
-        was_cut = self._sent_bytes - self._answered_bytes > MIN_PIECE_BYTES
-        self._progress.fitting_bytes = fitting_bytes if was_cut else max(fitting_bytes, self._progress.fitting_bytes)
+        progress, fitting_bytes = self._progress, self._answered_bytes / _PIECES_PER_CONTACT
+        progress.was_cut = self._sent_bytes - self._answered_bytes > MIN_PIECE_BYTES
+        progress.fitting_bytes = fitting_bytes if progress.was_cut else max(fitting_bytes, progress.fitting_bytes)

@@ -27,7 +27,6 @@ from pdtn_agent.bpv7.cbor import MalformedError
 from pdtn_agent.device.app.fates import Fates
 from pdtn_agent.device.clock import Clock
 from pdtn_agent.device.directory import Directory
-from pdtn_agent.device.links import pieces
 from pdtn_agent.device.links.convergence_layer import LinkSession
 from pdtn_agent.device.links.courier import PIECE_S, Courier, Parcel, Progress
 from pdtn_agent.device.links.pacing import Pacing
@@ -109,7 +108,7 @@ class PeerLink:
         self._has_refused = False
         self._batch: _SentBatch | None = None
         self._sequence = itertools.count()
-        self._clock, self._progress = clock, progress
+        self._clock = clock
         piece_s = clock.real_s(PIECE_S, at_least_s=_MIN_PIECE_S)
         self._courier = Courier(session, progress, self._control_bundle if self.is_ours else None, piece_s)
         self._routing = deque[Parcel]()
@@ -160,13 +159,12 @@ class PeerLink:
         )
         return bundles.encode(blocks.with_block(wire, BlockType.AGE, 0))
 
-    def has_begun(self, packet: bytes) -> bool:
-        """Whether the peer has pieces of this packet from an earlier contact."""
-        return pieces.key_of(packet) in self._progress.lengths
-
     @property
     def has_room_for_routing(self) -> bool:
-        return not self._routing and self._routing_bytes < min(self._courier.reach_bytes, _ROUTING_WINDOW_BYTES)
+        return not self._routing and self._may_tell()
+
+    def _may_tell(self) -> bool:
+        return not self._routing_bytes or self._routing_bytes < min(self._courier.reach_bytes, _ROUTING_WINDOW_BYTES)
 
     def tell(self, packet: bytes, on_taken: Callable[[], None]) -> None:
         """Send a routing packet. `on_taken` is called when the peer has answered, unless the contact ends first."""
@@ -174,7 +172,7 @@ class PeerLink:
         self._tell_more()
 
     def _tell_more(self) -> None:
-        while self._routing and self._routing_bytes < min(self._courier.reach_bytes, _ROUTING_WINDOW_BYTES):
+        while self._routing and self._may_tell():
             self._tell_next(self._routing[0])
 
     def _tell_next(self, parcel: Parcel) -> None:

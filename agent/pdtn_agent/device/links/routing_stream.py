@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
+from pdtn_agent.device.links.courier import MIN_PIECE_BYTES
 from pdtn_agent.device.links.peer_link import PeerLink
 from pdtn_agent.protocol.routing import RoutingMessage, Status
 
@@ -34,7 +35,7 @@ class _Letter:
 
 
 class RoutingStream:
-    """Messages leave in order. One that is cut off is sent first in the next contact, which carries on in its pieces.
+    """Messages leave in order. If a long one is cut off, the next contact carries on where this one ended.
 
     `pack` gives the compressed packets of a message.
     """
@@ -51,12 +52,13 @@ class RoutingStream:
     def use(self, link: PeerLink) -> None:
         if link is self._link:
             return
-        # The router sends a catch-up at each new contact, so only what has a head start is worth keeping.
-        cut_off = [each for each in self._under_way if link.has_begun(each.packets[0])][:1]
-        self._link, self._under_way, self._waiting, self._covered = link, deque(), deque(), None
-        for letter in cut_off:
-            self._cover(letter.message)
-            self._start(link, letter)
+        cut_off, self._link, self._under_way = self._under_way, link, deque()
+        if any(each.size > MIN_PIECE_BYTES for each in cut_off):
+            self._waiting = cut_off + self._waiting
+            self._send_more(link)
+        else:
+            # The router sends a catch-up at each new contact, and nothing here has a head start on that.
+            self._waiting, self._covered = deque(), None
 
     def send(self, link: PeerLink, message: RoutingMessage) -> None:
         self.use(link)
