@@ -61,30 +61,27 @@ class Gauge:
 
     def __init__(self, first: Speed, noise_s: float) -> None:
         self.speed = first
-        #: Whether the rate rests on anything: a declaration, a handshake with TLS, or an answer.
-        self.is_informed = first.bytes_per_s < math.inf
         self._noise_s = noise_s
-        self._answered_bytes, self._answered_at = 0, 0.0
+        self.answered_bytes, self._answered_at = 0, 0.0
         # For each segment: its place and size, and the two fields above as they were when it was written.
         self._under_way = deque[tuple[tuple[int, float], int, int, float]]()
 
     def note_written(self, place: tuple[int, float], size: int, now: float) -> None:
         if not self._under_way:
             self._answered_at = now
-        self._under_way.append((place, size, self._answered_bytes, self._answered_at))
+        self._under_way.append((place, size, self.answered_bytes, self._answered_at))
 
     def note_answered(self, place: tuple[int, float], now: float) -> None:
         """The answer also stands for all earlier segments."""
         before = None
         while self._under_way and self._under_way[0][0] <= place:
             before = self._under_way.popleft()
-            self._answered_bytes, self._answered_at = self._answered_bytes + before[1], now
+            self.answered_bytes, self._answered_at = self.answered_bytes + before[1], now
         if before:
-            self._take_sample(self._answered_bytes - before[2], max(1e-6, now - before[3]))
+            self._take_sample(self.answered_bytes - before[2], max(1e-6, now - before[3]))
 
     def _take_sample(self, count: int, took_s: float) -> None:
         bytes_per_s, round_trip_s = self.speed
-        self.is_informed |= count >= MIN_SAMPLE_BYTES
         if count >= MIN_SAMPLE_BYTES and took_s > 2 * round_trip_s + self._noise_s:
             # Most of the time went into carrying the bytes, so this is all that the link can do.
             bytes_per_s = count / (took_s - round_trip_s)

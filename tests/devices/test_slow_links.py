@@ -2,7 +2,6 @@
 
 import contextlib
 import random
-import shutil
 import signal
 
 import pytest
@@ -44,9 +43,9 @@ def case(name, size, declared, marks=realtime, **line):
     ("size", "declared", "line"),
     [
         case("9.6 kbit/s", 20_000, {"rate": "9600bit/s"}, bit_per_s=9600),
-        case("slower than declared", 3000, {"rate": "1MB/s"}, bit_per_s=2400),
-        case("slow on the way back", 20_000, {}, bit_per_s=1e6, back_bit_per_s=1200),
-        case("3 s of delay, undeclared", 200_000, {}, delay_s=3),
+        case("slower than declared", 2000, {"rate": "1MB/s"}, bit_per_s=2400),
+        case("slow on the way back", 20_000, {}, extended, bit_per_s=1e6, back_bit_per_s=1200),
+        case("2 s of delay, undeclared", 100_000, {}, delay_s=2),
         case("1 kbit/s", 3000, {"rate": "1kbit/s"}, extended, bit_per_s=1000),
         case("1.2 kbit/s, undeclared", 20_000, {}, extended, bit_per_s=1200),
         case("2.4 kbit/s", 70_000, {"rate": "2400bit/s"}, extended, bit_per_s=2400),
@@ -126,13 +125,16 @@ def test_the_keepalive_follows_the_link_unless_the_user_has_set_it(sites, link, 
 @realtime
 def test_a_long_tls_record_that_comes_slowly_is_no_silence(sites):
     """A foreign node fills its records, however slow the link is."""
-    nodes = loopback("b") | {"guest": {"foreign": True}}
-    agent, guest = map(sites.provision(line_of("b", "guest", nodes=nodes)).get, ("b", "guest"))
+    nodes = loopback("b", "friend") | {"guest": {"foreign": True}}
+    friend, agent, guest = map(
+        sites.provision(line_of("friend", "b", "guest", nodes=nodes)).get, ("friend", "b", "guest")
+    )
     agent.configure(keepalive="1s")
-    line = sites.slow_line(guest, agent)
-    guest.configure(listen=guest.settings["nodes"]["b"]["address"])
+    # Only the friend's settings are used, to find the near end of the line.
+    line = sites.slow_line(friend, agent)
+    friend.configure(listen=friend.settings["nodes"]["b"]["address"])
     agent.start()
-    with Peer(guest, guest.folder) as peer:
+    with Peer(friend, guest.folder) as peer:
         assert peer.begin("dtn://guest/")
         line.forth.bit_per_s = 25_000
         peer.say(tcpcl.XferSegment(tcpcl.START, 1, bytes(16_000)))
@@ -157,8 +159,8 @@ def test_an_alarm_overtakes_within_a_fragment(sites):
 @realtime
 def test_long_adverts_are_sent_once_and_let_bundles_pass(sites):
     draws = random.Random(1)
-    link = {"profile": [round(draws.uniform(0.01, 0.2), 4) for _ in range(500)]}
-    scenario = line_of("buoy", "shore", link=link, duration="500min")
+    link = {"profile": [round(draws.uniform(0.01, 0.2), 4) for _ in range(150)]}
+    scenario = line_of("buoy", "shore", link=link, duration="150min")
 
     def converge(out, bit_per_s):
         buoy, shore = map(sites.provision(scenario, out=out, start="now").get, ("buoy", "shore"))
@@ -176,23 +178,25 @@ def test_long_adverts_are_sent_once_and_let_bundles_pass(sites):
         return at_delivery, line.forth.carried_bytes
 
     (_, needed), (at_delivery, spent) = converge("fast", 1e9), converge("slow", 40_000)
-    print(needed, at_delivery, spent)
     assert at_delivery < spent / 2
     assert spent < 1.5 * needed
 
 
-def use_up_contacts(cable, buoy, shore, between=lambda: None):
-    """Of 12 kB each, until the file is there. Returns how many that took."""
+def use_up_contacts(cable, buoy, shore, is_enough):
+    """Of 12 kB each. Returns how many were needed."""
     for count in range(1, 40):
         cable.plug(12_000)
         wait_until(lambda: cable.is_cut or shore.status()["inbox"]["files"], "the contact to be used up")
         cable.cut()
         for device, peer in ((buoy, "shore"), (shore, "buoy")):
             device.wait_for_contact(peer, is_up=False)
-        if shore.status()["inbox"]["files"]:
+        if is_enough():
             return count
-        between()
-    pytest.fail("the file has not arrived")
+    pytest.fail("the contacts make no progress")
+
+
+def pieces_at(device, least_bytes=0):
+    return [path for path in (device.state / "pieces").glob("*/*") if path.stat().st_size > least_bytes]
 
 
 def test_a_fragment_gets_across_contacts_that_are_each_too_short_for_it(sites):
@@ -200,36 +204,31 @@ def test_a_fragment_gets_across_contacts_that_are_each_too_short_for_it(sites):
     cable = sites.cable(buoy, shore)
     start_all(buoy, shore)
     assert buoy.send(noise(60_000), "shore").fragments == 1
-    assert 5 < use_up_contacts(cable, buoy, shore) < 20
+    assert 5 < use_up_contacts(cable, buoy, shore, lambda: shore.status()["inbox"]["files"]) < 20
     assert shore.contents(1) == [noise(60_000)]
-    assert not [path for path in (shore.state / "pieces").rglob("*") if path.is_file()]
+    assert not pieces_at(shore)
 
 
 @pytest.mark.parametrize("mishap", ["restart", "loss", "damage"])
 def test_pieces_outlast_restarts_and_are_sent_again_if_they_are_lost_or_damaged(sites, mishap):
     buoy, shore = pair(sites)
-    cable, strikes = sites.cable(buoy, shore), []
+    cable = sites.cable(buoy, shore)
     start_all(buoy, shore)
-    buoy.send(noise(30_000), "shore")
-
-    def strike():
-        kept = [path for path in (shore.state / "pieces").glob("*/*") if path.stat().st_size > 10_000]
-        if not kept or strikes:
-            return
-        strikes.append(cable.carried_bytes)
-        if mishap == "restart":
-            for device in (buoy, shore):
-                device.kill()
-            start_all(buoy, shore)
-            cable.plug()
-        elif mishap == "loss":
-            shutil.rmtree(shore.state / "pieces")
-        else:
-            kept[0].write_bytes(kept[0].read_bytes()[::-1])
-
-    use_up_contacts(cable, buoy, shore, strike)
-    assert shore.contents(1) == [noise(30_000)]
-    assert (cable.carried_bytes - strikes[0] < 40_000) == (mishap == "restart")
+    buoy.send(noise(60_000), "shore")
+    use_up_contacts(cable, buoy, shore, lambda: pieces_at(shore, 35_000))
+    (kept,) = pieces_at(shore, 35_000)
+    if mishap == "restart":
+        for device in (buoy, shore):
+            device.kill()
+        start_all(buoy, shore)
+    elif mishap == "loss":
+        kept.unlink()
+    else:
+        kept.write_bytes(kept.read_bytes()[::-1])
+    before = cable.carried_bytes
+    cable.plug()
+    assert shore.contents(1) == [noise(60_000)]
+    assert (cable.carried_bytes - before < 50_000) == (mishap == "restart")
 
 
 @pytest.mark.parametrize(

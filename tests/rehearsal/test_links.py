@@ -46,6 +46,20 @@ def test_a_link_is_silent_while_closed_and_has_its_rate_and_light_time_while_ope
     check_link("process")
 
 
+def arrival_over_a_slow_link(pace):
+    links = [{"between": ["buoy", "shore"], "windows": [{"start": 4, "end": 44}], "rate": "2400bit/s"}]
+    traffic = {"from": "buoy", "to": "shore", "at": 1, "size": 2000}
+    result = pdtn.rehearse({"step": 4, "duration": 44, "links": links, "traffic": traffic}, pace=pace, out=f"at-{pace}")
+    (row,) = result.bundles
+    assert row.fate == "delivered", result.notes
+    return row.arrived_at
+
+
+def test_a_slow_link_delivers_alike_at_each_pace():
+    """No pace may give the link more than its rate, or its agents more time than they will have in the field."""
+    assert arrival_over_a_slow_link(8) == pytest.approx(arrival_over_a_slow_link(1), abs=8)
+
+
 def test_bundles_pass_both_ways_with_pyd3tn_over_mtcp():
     # It pins another cbor2 than ours, so it is installed apart.
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--target", "pyd3tn", "pyd3tn==0.15.2"]

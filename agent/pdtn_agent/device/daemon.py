@@ -44,6 +44,7 @@ from pdtn_agent.storage.sqlite import SYNC_EVERY_S, SqliteStore
 
 _log = logging.getLogger(__name__)
 _TICK_S, _MIN_TICK_S, _MIN_SLEEP_S = 1.0, 0.1, 0.01
+_MIN_PATIENCE_S = 30.0
 _RETRY_EVERY_S, _TIDY_EVERY_S = 5.0, 300.0
 # How long past its expiry a bundle is remembered. A copy does not age on a device without power, so a duplicate may
 # come long after the others have expired.
@@ -92,7 +93,10 @@ class Daemon:
         incarnation = store.next_incarnation(at_least=least, skipping=secrets.randbelow(_MAX_SKIPPED))
         self._admission = admission = Admission(store, self._disk, config.name)
         forget_outdated_routes(store, setup.timetable)
-        self._node = node = Node(setup.settings, store, incarnation, clock.now_s(), admission)
+        # The router counts silence in real seconds, which a rehearsal's clock outruns.
+        patience_s = clock.real_s(setup.settings.timing.patience_s, at_least_s=_MIN_PATIENCE_S)
+        settings = structs.replace(setup.settings, timing=structs.replace(setup.settings.timing, patience_s=patience_s))
+        self._node = node = Node(settings, store, incarnation, clock.now_s(), admission)
         install_first_tables(node, setup.timetable)
         self._has_work = asyncio.Event()
         self._gathered_at, self._is_gathering = -math.inf, False

@@ -212,8 +212,8 @@ class TcpclSession:
 
     def _next_segment(self) -> bytes:
         transfer, bundle, start = self._unwritten.popleft()
-        # A link of which nothing is known yet may be slow.
-        fitting = self.speed.bytes_per_s * self._interval_s if self._gauge.is_informed else 0
+        # The first bytes may have passed in a burst, so segments grow only with what the link has really carried.
+        fitting = min(self.speed.bytes_per_s * self._interval_s, self._gauge.answered_bytes)
         size = int(min(max(fitting, _MIN_SEGMENT_BYTES), _MAX_SEGMENT_BYTES, self.peer.segment_mru))
         end = min(start + size, len(bundle))
         if end < len(bundle):

@@ -4,8 +4,11 @@ What has been written to a socket cannot be overtaken, and the buffers of a slow
 about twice what the link carries in a round trip is let out, which still keeps it busy.
 """
 
+import math
 import time
 from collections.abc import Callable
+
+from pdtn_agent.speed import Speed
 
 # A fast link is never held to less than this.
 _MIN_WINDOW_BYTES = 8000
@@ -20,9 +23,12 @@ class Pacing:
         self._window_bytes = 0.0
         self._sent_bytes = self._answered_bytes = 0
 
-    def has_room(self, reach_bytes: float, is_piece: bool) -> bool:
+    def has_room(self, speed: Speed, reach_bytes: float, is_piece: bool) -> bool:
         """`reach_bytes` is what the link carries in a few seconds. The pieces of one bundle may always fill that."""
         least_bytes = reach_bytes if is_piece else min(reach_bytes, _MIN_WINDOW_BYTES)
+        if speed.bytes_per_s < math.inf:
+            # A long link would stand idle for several round trips while the window opens.
+            least_bytes = max(least_bytes, speed.bytes_per_s * (speed.round_trip_s - _SLACK_S))
         return self._sent_bytes - self._answered_bytes < max(self._window_bytes, least_bytes)
 
     def start(self, size: int, round_trip_s: float) -> Callable[[], None]:

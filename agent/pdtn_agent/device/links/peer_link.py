@@ -212,7 +212,8 @@ class PeerLink:
         # The urgent bundle may be for another peer, so each batch gets at least one transfer across.
         if batch.has_begun and priority < self._top_priority and not parcel.follows_on:
             return False
-        return self._pacing.has_room(self._courier.reach_bytes, is_piece=parcel.offset > 0) or not batch.under_way
+        has_room = self._pacing.has_room(self.session.speed, self._courier.reach_bytes, is_piece=parcel.offset > 0)
+        return has_room or not batch.under_way
 
     def _send_next(self, batch: _SentBatch, priority: int, parcel: Parcel) -> None:
         def answered(reply: Reply) -> None:

@@ -46,6 +46,8 @@ class RoutingStream:
         self._under_way, self._waiting = deque[_Letter](), deque[_Letter]()
         # The statuses of this contact bring the neighbour from the first of these sequence numbers to the second.
         self._covered: tuple[int, int] | None = None
+        # The incarnations under which we and the neighbour count. Ours is None unless it continues an earlier one.
+        self._streams: tuple[int | None, int | None] = None, None
         self._last_ack: tuple[int, int] | None = None
         self._taken_at = -math.inf
 
@@ -64,18 +66,22 @@ class RoutingStream:
         self.use(link)
         if isinstance(message, Status):
             ack = message.acks.get(self._peer)
-            if ack and self._last_ack and ack[0] != self._last_ack[0]:
-                # The neighbour has restarted, and has forgotten what it was told.
-                self._covered = None
+            self._note_streams(message.continues, ack[0] if ack else None)
             if self._is_needless_repeat(link, message):
                 if ack == self._last_ack:
                     return
-                message = structs.replace(message, base=message.sequence, adverts=())
+                message = structs.replace(message, base=message.sequence, adverts=(), is_catch_up=False)
         letter = _Letter(message, list(self._pack(message)))
         if self._make_room_for(letter):
             self._cover(message)
             self._waiting.append(letter)
             self._send_more(link)
+
+    def _note_streams(self, ours: int | None, theirs: int | None) -> None:
+        """If either has started afresh, the neighbour has forgotten what it was told."""
+        if ours != self._streams[0] or self._streams[1] not in (None, theirs):
+            self._covered = None
+        self._streams = ours, theirs
 
     def _is_needless_repeat(self, link: PeerLink, status: Status) -> bool:
         if not self._covered or not self._covered[0] <= status.base < status.sequence <= self._covered[1]:

@@ -183,7 +183,7 @@ class TcpclAdapter:
 
     async def _dial(self, name: str, address: Address, is_patient: bool) -> None:
         timing, called_at = self._timing, time.monotonic()
-        needed_s = _PATIENT_DIAL * timing.patience_s(name) if is_patient else timing.slowest(name).handshake_s
+        needed_s = _PATIENT_DIAL * timing.patience_s(name) if is_patient else timing.connect_s(name)
         try:
             connection = await called(address, self._config, self._clock, needed_s=needed_s)
         except OSError as error:

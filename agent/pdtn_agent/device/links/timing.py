@@ -7,6 +7,9 @@ from pdtn_agent.device.config import Config
 from pdtn_agent.speed import Speed, Timers
 from pdtn_core.contacts.links import Link, links_by_node
 
+# TCP's first two packets, with the headers of IPv6.
+_CONNECT_BYTES = 160
+
 
 def _speeds(links: Sequence[Link], sender: str, pace: float) -> list[Speed]:
     """One for each link in the direction from `sender`. If there is none, the answers are taken to cross alike."""
@@ -49,16 +52,20 @@ class LinkTiming:
     def note_measured(self, name: str, speed: Speed) -> None:
         self._measured[name] = speed
 
-    def slowest(self, name: str | None = None) -> Speed:
-        """As declared, or as the last handshake showed. Without a name, that of all neighbours."""
-        names = {*self._slowest, *self._measured} if name is None else [name]
-        speeds = (self._slowest.get(each, Speed()).at_most(self._measured.get(each, Speed())) for each in names)
-        return max(speeds, key=_handshake_s, default=Speed())
+    def _slowest_to(self, name: str) -> Speed:
+        """As declared, or as the last handshake showed."""
+        return self._slowest.get(name, Speed()).at_most(self._measured.get(name, Speed()))
 
     def patience_s(self, name: str | None = None) -> float:
         """How long a neighbour may be silent in a handshake. A caller of unknown name may be any of them."""
         usual_s = Timers(self._config.keepalive, pace=self._pace).real_s(self._config.keepalive)
-        return 2 * max(usual_s, self.slowest(name).handshake_s)
+        names = {*self._slowest, *self._measured} if name is None else [name]
+        return 2 * max([usual_s, *(self._slowest_to(each).handshake_s for each in names)])
+
+    def connect_s(self, name: str) -> float:
+        """How long the answer to a connect may take, with a margin."""
+        bytes_per_s, round_trip_s = self._slowest_to(name)
+        return 2 * (_CONNECT_BYTES / bytes_per_s + round_trip_s)
 
     def beacon_period_s(self) -> float:
         """Beacons go out on every interface, so they are spaced out only if all of the node's links are slow."""
