@@ -141,6 +141,9 @@ class NarrowLink:
     def tell(self, packet, on_taken):
         self.under_way.append((packet, on_taken))
 
+    def tell_more(self):
+        """It holds no packet back."""
+
     def drain(self):
         """The base, the sequence number and the acknowledgement of each status that crosses."""
         crossed = []

@@ -28,6 +28,8 @@ class Progress:
     fitting_bytes: float = math.inf
     #: Whether the last contact was such a one.
     was_cut: bool = False
+    #: The bytes that routing messages may take from bundles on a slow link.
+    routing_credit: float = 0.0
 
 
 @dataclass(eq=False)

@@ -115,6 +115,7 @@ class Dispatcher:
             ):
                 self._take_control(name, wire.payload, done)
             else:
+                self._links[name].right_of_way.note_bundle_heard(len(data))
                 self._take_bundle(name, wire, data, done)
         except (MalformedError, InvalidMessageError) as error:
             self.refused += 1
@@ -126,6 +127,7 @@ class Dispatcher:
             raise InvalidMessageError("a foreign node has no say in routing")
         match piece := pieces.decode(packet):
             case pieces.Stretch():
+                self._links[name].right_of_way.note_piece_heard(len(packet))
                 done(Reply.YES if self._unfinished[name].add(piece) else Reply.LATER)
             case pieces.Rest() if joined := self._unfinished[name].join(piece):
                 self.on_bundle(name, joined, done)

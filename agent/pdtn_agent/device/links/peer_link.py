@@ -7,7 +7,7 @@ as sending them, unless the peer may well hold them or has just refused some.
 
 A batch is let out only as fast as the link carries it. If a more urgent bundle comes meanwhile, the rest of the batch
 is handed back to the node, which then chooses again. On a slow link that may also happen between the pieces of a
-bundle. Routing messages take turns with the batch, so neither holds up the other for long.
+bundle. Routing messages are let out beside the batch, with a window of their own.
 """
 
 import functools
@@ -30,6 +30,7 @@ from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.links.convergence_layer import LinkSession
 from pdtn_agent.device.links.courier import PIECE_S, Courier, Parcel, Progress
 from pdtn_agent.device.links.pacing import Pacing
+from pdtn_agent.device.links.right_of_way import ROUTING_PIECE_BYTES, RightOfWay
 from pdtn_agent.device.translation import StoredCopy, departing
 from pdtn_agent.protocol.bundles import Copy, OpenLink
 from pdtn_agent.protocol.commands import MessageBatch
@@ -39,8 +40,7 @@ from pdtn_agent.protocol.wire import PART_BYTES, Body
 
 _log = logging.getLogger(__name__)
 _CONTROL_LIFETIME_MS = 3_600_000
-# However fast the link, routing messages go in pieces that the briefest contact can carry, and only a few at a time.
-_ROUTING_PIECE_BYTES, _ROUTING_WINDOW_BYTES = 8000, 32_000
+_ROUTING_WINDOW_BYTES = 4 * ROUTING_PIECE_BYTES
 # In real seconds, for a rehearsal. Shorter pieces would keep the machine busier than the link.
 _MIN_PIECE_S = 0.1
 # A bundle that has waited this long for its turn is encoded again, with its new age.
@@ -111,6 +111,7 @@ class PeerLink:
         self._clock = clock
         piece_s = clock.real_s(PIECE_S, at_least_s=_MIN_PIECE_S)
         self._courier = Courier(session, progress, self._control_bundle if self.is_ours else None, piece_s)
+        self.right_of_way = RightOfWay(session, progress, piece_s)
         self._routing = deque[Parcel]()
         self._routing_bytes = 0
         self._pacing = Pacing()
@@ -136,6 +137,9 @@ class PeerLink:
                 self.send_control(deflated(packet))
             if isinstance(message, Offer):
                 self.session.await_reply(True)
+                self.right_of_way.note_offer()
+            elif isinstance(message, Verdict):
+                self.right_of_way.note_verdict(message.replies.count(Reply.YES))
         elif isinstance(message, Hello) and message.asks_back:
             self._hear(EMPTY_HELLO)
 
@@ -164,14 +168,17 @@ class PeerLink:
         return not self._routing and self._may_tell()
 
     def _may_tell(self) -> bool:
+        if not self.right_of_way.lets_routing_go(has_batch=self._batch is not None):
+            return False
         return not self._routing_bytes or self._routing_bytes < min(self._courier.reach_bytes, _ROUTING_WINDOW_BYTES)
 
     def tell(self, packet: bytes, on_taken: Callable[[], None]) -> None:
         """Send a routing packet. `on_taken` is called when the peer has answered, unless the contact ends first."""
         self._routing.append(Parcel(packet, lambda: self._control_bundle(packet), lambda _: on_taken()))
-        self._tell_more()
+        self.tell_more()
 
-    def _tell_more(self) -> None:
+    def tell_more(self) -> None:
+        """Call it now and then, because bundles may have stopped moving."""
         while self._routing and self._may_tell():
             self._tell_next(self._routing[0])
 
@@ -181,10 +188,11 @@ class PeerLink:
             settle(reply)
             if not parcel.has_left and parcel not in self._routing:
                 self._routing.appendleft(parcel)
-            self._tell_more()
+            self.tell_more()
 
-        transfer, settle = self._courier.next_transfer(parcel, _ROUTING_PIECE_BYTES)
+        transfer, settle = self._courier.next_transfer(parcel, ROUTING_PIECE_BYTES)
         self._routing_bytes += (size := len(transfer))
+        self.right_of_way.note_routing(size, has_batch=self._batch is not None)
         if parcel.has_left:
             self._routing.popleft()
         self.session.send(transfer, answered)
@@ -218,6 +226,7 @@ class PeerLink:
     def _send_next(self, batch: _SentBatch, priority: int, parcel: Parcel) -> None:
         def answered(reply: Reply) -> None:
             finish()
+            self.right_of_way.note_carried(size)
             batch.under_way -= 1
             settle(reply)
             if not parcel.has_left and (priority, parcel) not in batch.unsent:
@@ -226,7 +235,7 @@ class PeerLink:
                 self._send_more(batch)
 
         transfer, settle = self._courier.next_transfer(parcel)
-        finish = self._pacing.start(len(transfer), self.session.speed.round_trip_s)
+        finish = self._pacing.start(size := len(transfer), self.session.speed.round_trip_s)
         batch.has_begun, batch.under_way = True, batch.under_way + 1
         if parcel.has_left:
             batch.unsent.popleft()

@@ -52,15 +52,16 @@ class RoutingStream:
         self._taken_at = -math.inf
 
     def use(self, link: PeerLink) -> None:
-        if link is self._link:
-            return
-        cut_off, self._link, self._under_way = self._under_way, link, deque()
-        if any(each.size > MIN_PIECE_BYTES for each in cut_off):
-            self._waiting = cut_off + self._waiting
-            self._send_more(link)
-        else:
-            # The router sends a catch-up at each new contact, and nothing here has a head start on that.
-            self._waiting, self._covered = deque(), None
+        """Call it now and then, so that what has had to wait can leave."""
+        if link is not self._link:
+            cut_off, self._link, self._under_way = self._under_way, link, deque()
+            if any(each.size > MIN_PIECE_BYTES for each in cut_off):
+                self._waiting = cut_off + self._waiting
+            else:
+                # The router sends a catch-up at each new contact, and nothing here has a head start on that.
+                self._waiting, self._covered = deque(), None
+        link.tell_more()
+        self._send_more(link)
 
     def send(self, link: PeerLink, message: RoutingMessage) -> None:
         self.use(link)
