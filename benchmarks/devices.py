@@ -1,6 +1,6 @@
-"""What real agents cost: memory and CPU, a large file, many messages, writes, bridged bursts, and a long backlog.
+"""What real agents cost: memory and CPU, a large file, many messages, writes, bridged bursts, a long backlog, and modems.
 
-All but the last run on loopback. That one needs root, for two network namespaces.
+All but the last two run on loopback. Those need root, for two network namespaces.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -23,10 +24,13 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from support.bridges import Site
 from support.broker import own_broker
 from support.devices import Sites, line_of, reading, start_all
+from support.modem import Modem
 from support.namespaces import Hosts
 
 _DAILY = [{"start": "8h", "end": "9h", "probability": 0.9}, {"start": "16h", "end": "17h", "probability": 0.8}]
 _FILE_BYTES = 100_000_000
+# The rate in bit/s, whether the scenario declares it, and the size of the file.
+_MODEMS = (1000, True, 20), (1000, True, 3000), (1200, False, 3000), (2400, False, 20_000), (9600, True, 20_000)
 
 
 def _wait_until(condition: Callable[[], object]) -> None:
@@ -215,10 +219,34 @@ def _bridge(sites: Sites, mosquitto: str) -> None:
             )
 
 
+def _over_a_modem(bit_per_s: int, is_declared: bool, size: int) -> str:
+    addresses = {"buoy": "10.9.0.1", "shore": "10.9.0.2"}
+    link = {"profile": 0.9} | ({"rate": f"{bit_per_s}bit/s"} if is_declared else {})
+    nodes = {"shore": {"address": addresses["shore"]}}
+    with contextlib.ExitStack() as stack:
+        hosts = stack.enter_context(contextlib.closing(Hosts()))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        sites = stack.enter_context(contextlib.closing(Sites(folder, prints_logs=False)))
+        scenario = line_of(*addresses, link=link, step="1h", duration="2d", nodes=nodes)
+        buoy, shore = map(sites.provision(scenario).get, addresses)
+        for device in (buoy, shore):
+            device.prefix = hosts.add(device.name)
+            device.configure(probe="2s", state=str(folder / device.name))
+        modem = stack.enter_context(contextlib.closing(Modem(hosts, addresses, bit_per_s)))
+        start_all(buoy, shore)
+        buoy.send(os.urandom(size), "shore")
+        modem.is_up, began = True, time.monotonic()
+        _wait_until(lambda: buoy.status()["neighbours"]["shore"]["in_contact"])
+        met_s = time.monotonic() - began
+        shore.recv(1, timeout=600)
+        took = f"in contact after {met_s:.0f} s, delivered after {time.monotonic() - began:.0f} s"
+    return f"{size:,} B at {bit_per_s:,} bit/s, {'declared' if is_declared else 'undeclared'}: {took}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60, help="how long each idle spell is")
-    parser.add_argument("--only", choices=["idle", "messages", "writes", "bridge", "backlog"])
+    parser.add_argument("--only", choices=["idle", "messages", "writes", "bridge", "backlog", "modems"])
     parser.add_argument("--mosquitto", default=shutil.which("mosquitto"), help="the broker's program, for the bridge")
     parser.add_argument("--policy", default="ranked", help="for the backlog")
     arguments = parser.parse_args()
@@ -241,6 +269,10 @@ def main() -> None:
                 contextlib.closing(Sites(Path(folder), prints_logs=False)) as sites,
             ):
                 _backlog(sites, hosts, arguments.policy)
+    if arguments.only == "modems" or (arguments.only is None and os.geteuid() == 0):
+        # They mostly wait, so all run at once.
+        with ThreadPoolExecutor(len(_MODEMS)) as threads:
+            print(*threads.map(lambda each: _over_a_modem(*each), _MODEMS), sep="\n")
 
 
 if __name__ == "__main__":

@@ -131,12 +131,11 @@ def test_a_long_tls_record_that_comes_slowly_is_no_silence(sites):
     )
     agent.configure(keepalive="1s")
     # Only the friend's settings are used, to find the near end of the line.
-    line = sites.slow_line(friend, agent)
+    sites.slow_line(friend, agent, 25_000)
     friend.configure(listen=friend.settings["nodes"]["b"]["address"])
     agent.start()
     with Peer(friend, guest.folder) as peer:
         assert peer.begin("dtn://guest/")
-        line.forth.bit_per_s = 25_000
         peer.say(tcpcl.XferSegment(tcpcl.START, 1, bytes(16_000)))
         assert peer.expect(tcpcl.XferAck).length == 16_000
 

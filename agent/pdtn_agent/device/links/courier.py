@@ -16,6 +16,8 @@ MIN_PIECE_BYTES = 1000
 _PIECES_PER_CONTACT = 4
 # A transfer may be this much longer than a piece, which saves a last piece of only a few bytes.
 _LEEWAY = 1.25
+# Less than one, so that a link with a short round trip has one piece under way. Two would overflow a modem's queue.
+_REACH_IN_PIECES = 0.75
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Courier:
             # The peer may have more than it could acknowledge. It says so before its first answer.
             return 0.0
         bytes_per_s, round_trip_s = self._session.speed
-        return bytes_per_s * (self._piece_s + 2 * round_trip_s)
+        return bytes_per_s * (_REACH_IN_PIECES * self._piece_s + 2 * round_trip_s)
 
     def _piece_bytes(self, most_bytes: float) -> float:
         fitting_bytes = max(self._progress.fitting_bytes, self._sent_bytes / _PIECES_PER_CONTACT)
