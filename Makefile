@@ -7,7 +7,7 @@ READY := $(VENV)/.ready
 # Tests and benchmarks start hundreds of commands, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest newest-environment test-slow test-extended test-interop chaos forecasts soak lint format docs
+.PHONY: demo test test-newest newest-environment test-slow test-extended test-interop test-links chaos forecasts soak lint format docs
 .PHONY: bench bench-routing bench-promises bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live
 
 demo: $(READY)
@@ -39,11 +39,16 @@ test-slow: $(READY)
 test-extended: $(READY)
 	$(BIN)/pytest -m extended --ignore tests/devices --ignore tests/rehearsal
 
+# Real agents on links down to 240 bit/s. They mostly wait, so many run at once. Some need root, for namespaces.
+SLOW_LINKS := tests/devices/test_slow_links.py
+test-links: $(READY)
+	$(BIN)/pytest -n 6 -m extended $(SLOW_LINKS)
+
 # Against real nodes of dtn7-rs and ION, in network namespaces. It needs root, and cargo for the first build of dtn7-rs.
 # ION is used if its programs are on the PATH, or in the folder that PDTN_ION_BIN names.
 DTN7 ?= .venv/dtn7
 test-interop: $(READY) $(DTN7)/bin/dtnd
-	PDTN_DTN7_BIN=$(abspath $(DTN7))/bin $(BIN)/pytest -m extended tests/devices tests/rehearsal
+	PDTN_DTN7_BIN=$(abspath $(DTN7))/bin $(BIN)/pytest -m extended tests/devices tests/rehearsal --ignore $(SLOW_LINKS)
 
 $(DTN7)/bin/dtnd: | $(READY)
 	cargo install dtn7 --version 0.21.0 --locked --debug --root $(DTN7)

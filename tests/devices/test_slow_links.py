@@ -181,6 +181,21 @@ def test_long_adverts_are_sent_once_and_let_bundles_pass(sites):
     assert spent < 1.5 * needed
 
 
+@realtime
+def test_on_a_slow_link_adverts_let_a_file_go_first_but_are_not_shut_out_by_a_long_queue(sites):
+    buoy, shore = pair(sites)
+    line = sites.slow_line(buoy, shore, 19_200)
+    buoy.start()
+    for size in (2500, 1_000_000):
+        buoy.send(noise(size), "shore")
+    shore.start()
+    assert received(shore) == [noise(2500)]
+    assert shore.status()["convergence"]["buoy"]["renewing"]
+    shore.wait_for_routes()
+    assert buoy.status()["queue"]["bundles"]
+    assert line.forth.carried_bytes < 60_000
+
+
 def use_up_contacts(cable, buoy, shore, is_enough):
     """Of 12 kB each. Returns how many were needed."""
     for count in range(1, 40):

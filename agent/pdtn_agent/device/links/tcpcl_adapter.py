@@ -7,6 +7,7 @@ import socket
 import ssl
 import time
 from collections import Counter
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import NamedTuple
 
@@ -71,12 +72,20 @@ def _handshake_of(
     )
 
 
-def _distinct(host: str) -> object:
-    """The host's address, or None where that does not tell one neighbour from another: for a name, or on loopback."""
+def _ip_of(host: str) -> IPv4Address | IPv6Address | None:
     try:
-        return None if (ip := plain_ip(host)).is_loopback else ip
+        return plain_ip(host)
     except ValueError:
         return None
+
+
+def _is_loopback(host: str) -> bool:
+    return (ip := _ip_of(host)) is not None and ip.is_loopback
+
+
+def _distinct(host: str) -> object:
+    """The host's address, or None where that does not tell one neighbour from another: for a name, or on loopback."""
+    return None if _is_loopback(host) else _ip_of(host)
 
 
 class _TcpclLink:
@@ -188,7 +197,8 @@ class TcpclAdapter:
             connection = await called(address, self._config, self._clock, needed_s=needed_s)
         except OSError as error:
             self._note_failure(name, address, error)
-            if isinstance(error, TimeoutError) and not is_patient:
+            # On loopback a connect takes no time, so waiting longer is of no use there.
+            if isinstance(error, TimeoutError) and not is_patient and not _is_loopback(address.host):
                 self._start_dialling(name, address, is_patient=True)
             return
         self._stop_dialling(name)
