@@ -69,11 +69,11 @@ class Courier:
     @property
     def reach_bytes(self) -> float:
         """With this much under way the link stays busy, and the next transfer still gets its turn soon."""
-        if self._progress.was_cut and not self._answered_bytes:
-            # The peer may have more than it could acknowledge. It says so before its first answer.
-            return 0.0
         bytes_per_s, round_trip_s = self._session.speed
-        return bytes_per_s * (_REACH_IN_PIECES * self._piece_s + 2 * round_trip_s)
+        reach_bytes = bytes_per_s * (_REACH_IN_PIECES * self._piece_s + 2 * round_trip_s)
+        # After a cut, less is risked until the contact has lasted. At first that is one transfer, by whose answer the
+        # peer has also said what it has kept.
+        return min(reach_bytes, self._answered_bytes / _PIECES_PER_CONTACT) if self._progress.was_cut else reach_bytes
 
     def _piece_bytes(self, most_bytes: float) -> float:
         fitting_bytes = max(self._progress.fitting_bytes, self._sent_bytes / _PIECES_PER_CONTACT)

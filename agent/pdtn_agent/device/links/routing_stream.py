@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
-from pdtn_agent.device.links.courier import MIN_PIECE_BYTES
 from pdtn_agent.device.links.peer_link import PeerLink
 from pdtn_agent.protocol.routing import RoutingMessage, Status
 
@@ -35,7 +34,7 @@ class _Letter:
 
 
 class RoutingStream:
-    """Messages leave in order. If a long one is cut off, the next contact carries on where this one ended.
+    """Messages leave in order, and each contact carries on where the last one ended.
 
     `pack` gives the compressed packets of a message.
     """
@@ -44,7 +43,7 @@ class RoutingStream:
         self._peer, self._pack = peer, pack
         self._link: PeerLink | None = None
         self._under_way, self._waiting = deque[_Letter](), deque[_Letter]()
-        # The statuses of this contact bring the neighbour from the first of these sequence numbers to the second.
+        # The statuses so far bring the neighbour from the first of these sequence numbers to the second.
         self._covered: tuple[int, int] | None = None
         # The incarnations under which we and the neighbour count. Ours is None unless it continues an earlier one.
         self._streams: tuple[int | None, int | None] = None, None
@@ -54,12 +53,10 @@ class RoutingStream:
     def use(self, link: PeerLink) -> None:
         """Call it now and then, so that what has had to wait can leave."""
         if link is not self._link:
-            cut_off, self._link, self._under_way = self._under_way, link, deque()
-            if any(each.size > MIN_PIECE_BYTES for each in cut_off):
-                self._waiting = cut_off + self._waiting
-            else:
-                # The router sends a catch-up at each new contact, and nothing here has a head start on that.
-                self._waiting, self._covered = deque(), None
+            if self._link:
+                # The neighbour could not have answered between the contacts.
+                self._taken_at += max(0.0, time.monotonic() - self._link.session.heard_at)
+            self._link, self._waiting, self._under_way = link, self._under_way + self._waiting, deque()
         link.tell_more()
         self._send_more(link)
 
