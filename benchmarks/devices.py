@@ -1,4 +1,4 @@
-"""What real agents cost: memory and CPU, a large file, many messages, writes, bridged bursts, a long backlog, and modems.
+"""What real agents cost: memory and CPU, a large file, many messages, writes, bridged bursts, a backlog, and modems.
 
 All but the last two run on loopback. Those need root, for two network namespaces.
 """

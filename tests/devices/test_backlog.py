@@ -70,7 +70,9 @@ def test_a_long_summary_vector_does_not_use_up_the_contact(sites):
     start_all(a, b)
     for number in range(100):
         a.send(reading(number), "c")
-    assert contact(cable, a, b, 50_000)["counts"]["received"] > 50
+    cable.plug(50_000)
+    b.wait_for(lambda status: status["counts"]["received"] > 50 or cable.is_cut, "the readings")
+    assert b.status()["counts"]["received"] > 50
 
 
 def with_a_dead_node(**keys):

@@ -16,8 +16,10 @@ from pdtn_agent.device.links.timing import LinkTiming
 from pdtn_agent.protocol.forwarding import Reply
 from pdtn_agent.protocol.routing import Status
 from pdtn_agent.protocol.validation import InvalidMessageError
+from pdtn_agent.routing.absences import Absences
 from pdtn_agent.speed import Gauge, Speed
-from pdtn_core.contacts.links import Link
+from pdtn_core.contacts.grid import Grid
+from pdtn_core.contacts.links import Link, Window
 
 
 def receive(unfinished, transfer, arrived):
@@ -124,6 +126,16 @@ def test_beacons_spare_a_node_whose_links_are_all_slow_unless_the_user_has_set_t
     assert timing_of(slow).beacon_period_s() == 10
     assert timing_of(slow, Link("a", "c")).beacon_period_s() == 2
     assert timing_of(slow, given_probe=Seconds(1)).beacon_period_s() == 1
+
+
+def test_a_neighbour_is_not_absent_while_its_slow_handshake_may_still_be_under_way():
+    windows, grid = (Window(0, 1000),), Grid(0, 10, 100)
+    absences = Absences("a", [Link("a", "b", windows=windows, bytes_per_s=125), Link("a", "c", windows=windows)], "bc")
+    absent = []
+    for time_s in (0, 10, 45, 50):
+        absences.watch((), grid, time_s)
+        absent.append("".join(sorted(absences.until_s)))
+    assert absent == ["", "c", "c", "bc"]
 
 
 class NarrowLink:
