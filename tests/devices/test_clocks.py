@@ -110,6 +110,18 @@ def test_a_village_whose_clock_is_hours_off_takes_the_first_bus_and_warns(sites,
         device.wait_for(lambda status: not status["warnings"], "the end of the warnings")
 
 
+def test_two_clocks_that_have_stood_still_together_still_use_their_contact(sites):
+    village, bus = map(sites.provision(two_buses()).get, ("village", "bus1"))
+    for is_first in (True, False):
+        boot_all({village: skew_to(12), bus: skew_to(12)})
+        village.wait_for_contact("bus1")
+        for device in (village, bus) if is_first else ():
+            device.stop()
+    village.send(b"record", "base")
+    bus.wait_for(lambda status: status["queue"]["by_destination"] == {"base": 1}, "the record")
+    assert village.status()["clock"]["state"] == "unchecked"
+
+
 def test_a_village_whose_clock_is_right_lets_the_wrong_bus_go(sites):
     devices = sites.provision(two_buses())
     village, wrong_bus, right_bus = map(devices.get, ("village", "bus2", "bus1"))

@@ -69,7 +69,8 @@ class FieldSoak:
     def _reading_s(self, name, true_s):
         match self._clocks[name]:
             case "hours off":
-                return true_s + 11 * HOUR_S
+                # No device could notice that a neighbour is wrong by just as much as itself.
+                return true_s + (9 + list(self._devices).index(name)) * HOUR_S
             case "weeks behind":
                 return true_s - 45 * DAY_S
             case "years ahead":

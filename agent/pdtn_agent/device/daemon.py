@@ -22,7 +22,7 @@ from pdtn_agent.device.app.outbox import Outbox
 from pdtn_agent.device.app.resender import Resender
 from pdtn_agent.device.app.server import Parts
 from pdtn_agent.device.clock import SAVE_EVERY_S, Clock
-from pdtn_agent.device.clock_trust import EARLIEST_S
+from pdtn_agent.device.clock_trust import EARLIEST_S, Standing
 from pdtn_agent.device.contact_log import ContactLog
 from pdtn_agent.device.directory import Directory
 from pdtn_agent.device.first_tables import forget_outdated_routes, install_first_tables
@@ -213,7 +213,7 @@ class Daemon:
             if time.monotonic() >= self._jump_at and (jump_s := self._clock.jump_s()):
                 self._follow_clock(jump_s)
         self._node.roll(self._clock.now_s())
-        self._node.doubt_clocks(self._clock.is_in_doubt, self._clock.evidence.differing)
+        self._node.doubt_clocks(self._clock.standing < Standing.PLAUSIBLE, self._clock.evidence.differing)
         self._transport.work()
         self._dispatcher.work()
         with self._tolerating_a_full_disk():

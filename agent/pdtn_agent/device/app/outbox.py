@@ -28,6 +28,7 @@ from pdtn_agent.device.translation import MAX_PRIORITY, Handling, described, han
 from pdtn_agent.node import Dispatch, Node
 from pdtn_agent.protocol.bundles import Bundle, Copy
 from pdtn_agent.protocol.reports import Announced
+from pdtn_agent.speed import Speed
 from pdtn_agent.storage.base import COPY_OVERHEAD_BYTES, StoreFullError
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.delivery.guarantee import parse_guarantee
@@ -244,11 +245,13 @@ class Outbox:
         A forecast round trip may be longer than the lifetime. The wait is then cut short, so that several attempts fit.
         """
         settings, expires_s = self._node.settings, whole.expires_s or math.inf
-        # Routes leave out the time that it takes to carry the bytes, and to notice a contact.
+        # Routes leave out the time that it takes to begin a contact, and to carry the bytes with their headers.
         slowest = min((link.bytes_per_s for link in settings.links if link.bytes_per_s), default=math.inf)
-        carrying_s = 2 * whole.size / slowest
+        handshake_s = Speed(slowest, 2 * max((link.delay_s for link in settings.links), default=0.0)).handshake_s
+        # In a rehearsal the machine needs about a real second to notice a contact, however fast the clock runs.
+        meeting_s, carrying_s = 2 * max(self.config.keepalive, handshake_s, self._clock.pace), 3 * whole.size / slowest
         if forecast := self._round_trip(structs.replace(whole, created_s=left_s), dispatch):
-            wait_s = forecast.overdue + 2 * self.config.keepalive + carrying_s
+            wait_s = forecast.overdue + meeting_s + carrying_s
         else:
             wait_s = settings.grid.length_s
         share_s = (expires_s - whole.created_s) / _ATTEMPTS_IN_LIFETIME
