@@ -3,6 +3,7 @@
 In each, `a` sends to `b` through `relay`. `sent.json` lists its files by name, with the state that the release gave
 them. `b` has taken one, holds others unread, and has the first fragment of `half-way`, whose rest is at the relay.
 `a` has an `ipn` name, which pdtn 0.1 spelt in its ids otherwise than later releases do. The wheels are left out.
+From 0.3 on, the stores are not in the nodes' folders but below `home`.
 """
 
 import json
@@ -22,7 +23,7 @@ from support.disks import fill
 
 STORED = Path(__file__).with_name("stored")
 NAMES = "a", "relay", "b"
-RELEASES = ["0.1", "0.2"]
+RELEASES = ["0.1", "0.2", "0.3"]
 
 
 def content_of(name, size):
@@ -64,7 +65,7 @@ def test_every_queue_inbox_and_log_opens_whole_and_all_arrives_once(sites, tmp_p
     start_all(relay, b)
     expected = {name: content_of(name, each["size"]) for name, each in sent.items() if name not in ("taken", "brief")}
     assert {file.name: file.path.read_bytes() for file in b.recv(len(expected), all=True)} == expected
-    for name in ("half-way", "at-the-relay", "resent") if release == "0.2" else ("half-way", "at-the-relay"):
+    for name in ("half-way", "at-the-relay", "resent") if release != "0.1" else ("half-way", "at-the-relay"):
         a.wait_for(lambda _, name=name: a.status(sent[name]["bundle"])["state"] == "delivered", f"{name}'s receipt")
     for device in (a, relay, b):
         counts = device.wait_for_empty_queue()["counts"]
@@ -92,7 +93,7 @@ def test_a_store_that_was_left_stuck_on_a_full_disk_recovers(disks, sites, tmp_p
     assert a.status()["counts"]["damaged"] == 0
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", RELEASES[:2])
 def test_provisioning_it_again_loses_no_edit_and_warns_of_the_stores(tmp_path, release):
     unpack(f"site-{release}", tmp_path)
     a = Device("a", tmp_path / "site" / "a")
