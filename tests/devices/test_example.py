@@ -48,7 +48,10 @@ def test_the_alarm_rides_ahead_of_the_readings_and_is_answered(sites):
 
 def write_logs(folder):
     """Eight days, as the agents log them. The van calls at the annex only on the last two."""
-    logs = {name: ContactLog(folder / f"{name}.csv", name) for name in ("sensor", "van", "collector", "annex")}
+    logs = {
+        name: ContactLog(folder / f"{name}.csv", name, lambda: False)
+        for name in ("sensor", "van", "collector", "annex")
+    }
     for day in range(8):
         for stop, hour in [("sensor", 8), ("collector", 11), ("annex", 15)][: 3 if day >= 6 else 2]:
             start_s = (FIRST_DAY + day) * DAY + hour * HOUR
