@@ -8,7 +8,8 @@ from typing import NamedTuple
 HANDSHAKE_BYTES = 2500
 #: With fewer bytes than this, the time that they took says more about the two machines than about the link.
 MIN_SAMPLE_BYTES = 1000
-_MAX_KEEPALIVE_S = 65535
+#: The field for it in a TCPCL session has 16 bits.
+MAX_KEEPALIVE_S = 65535
 # In real seconds. A busy machine may pause for almost this long, however fast the clock of a rehearsal runs.
 _MIN_INTERVAL_S = 0.5
 
@@ -49,7 +50,7 @@ class Timers(NamedTuple):
 
     def announced_s(self, measured: Speed) -> int:
         """The keepalive interval to ask of the peer."""
-        return min(round(max(self.keepalive_s, self.needed_s(measured) * self.pace)), _MAX_KEEPALIVE_S)
+        return min(round(max(self.keepalive_s, self.needed_s(measured) * self.pace)), MAX_KEEPALIVE_S)
 
 
 class Gauge:

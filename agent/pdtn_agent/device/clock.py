@@ -82,7 +82,7 @@ class Clock:
             if resumed_s == -math.inf:
                 return
             saved = saved or _Saved(resumed_s)
-            # It may have been another boot or not, unless both are known. A new one began after the last ended.
+            # Two different boot ids prove a reboot, so the whole uptime has passed since the time was saved.
             resumed_s += uptime_s() if saved.boot and self._boot else 0.0
         self.evidence, self._uncounted, gap_s = saved.evidence, saved.uncounted, time.time() - resumed_s
         if is_same_boot and abs(gap_s) <= _MIN_JUMP_S:
@@ -115,7 +115,7 @@ class Clock:
 
     @property
     def is_wrong(self) -> bool:
-        """It also is while a full disk keeps it from following a jump."""
+        """It shows an impossibly early time, or has not followed a large jump, which a full disk can prevent."""
         return (self.now_s() < self.earliest_s and not self._is_synchronised) or abs(self.jump_s()) > MIN_SKEW_S
 
     @property

@@ -14,6 +14,7 @@ from pdtn_agent.device.state_folder import Owner, state_folder
 from pdtn_agent.mqtt import BrokerAddress
 from pdtn_agent.packet_limit import MIN_PACKET_BYTES
 from pdtn_agent.settings import FRAGMENT_BYTES, LARGEST_BUNDLE_BYTES, MIN_FRAGMENT_BYTES
+from pdtn_agent.speed import MAX_KEEPALIVE_S
 from pdtn_core.errors import InputError
 from pdtn_core.units import parse_duration, parse_size
 
@@ -29,7 +30,7 @@ _USUAL_PORTS = {STCP: 4456, MTCP: 16162, UDP: 4556}
 PATIENCE_S = 7 * 86400
 MIN_LIFETIME_S, MAX_LIFETIME_S = 0.001, 1e12
 PROBE_S, MIN_PROBE_S, MAX_PROBE_S = 2, 0.01, 86400
-KEEPALIVE_S, MAX_KEEPALIVE_S = 5, 65535
+KEEPALIVE_S = 5
 #: With it every value stays text until its key is known, so that a node may be called `no` or `010`.
 YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 EXPRESS_BYTES = 16_000

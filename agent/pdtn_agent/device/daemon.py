@@ -87,8 +87,8 @@ class Daemon:
         self._journal, self._mailboxes, self._announce = journal, mailboxes, announce
         clock.earliest_s = max(EARLIEST_S, setup.timetable.provisioned_s)
         clock.evidence.keep_only(config.nodes)
-        # It should be higher than on any card that the device has had. A clock mostly sees to that. Without one, chance
-        # keeps it from being the same, and neighbours say if it is too low.
+        # The incarnation must exceed all earlier ones, even if the memory card was replaced, so it starts from the
+        # time. Without a clock, a random skip makes a repeat unlikely, and neighbours report a number that is too low.
         least = min(int(time.time()), _MAX_INCARNATION)
         incarnation = store.next_incarnation(at_least=least, skipping=secrets.randbelow(_MAX_SKIPPED))
         self._admission = admission = Admission(store, self._disk, config.name)

@@ -18,7 +18,7 @@ from pdtn_agent.routing.retry import Retry
 from pdtn_agent.settings import Timing
 from pdtn_core.routing.instance import Instance
 
-# No node counts so far. It keeps a malformed status from making our own ones invalid.
+# No real stream number gets this high. The limit keeps a malformed status from pushing our own number out of range.
 _MAX_STREAM = 2**40
 
 

@@ -156,12 +156,13 @@ class Router:
         neighbours.stream, neighbours.sequence, neighbours.has_news = saved.stream, saved.sequence, saved.has_news
         neighbours.by_name = {each.name: each.restored() for each in saved.neighbours}
         self._last_number = max(self._last_number, saved.last_number)
+        unsent = set(saved.unsent)
         for place, each in enumerate(saved.generations):
             own = each.own
             route = self._new_route(own.instance, own.frame, own.classes) if own.state == "open" else None
             generation = each.restored(route)
             (self._released if own.state == "released" else self.generations)[own.instance] = generation
-            if place in saved.unsent:
+            if place in unsent:
                 generation.mark_all_unsent()
                 self._changed[own.instance] = generation
             routes = self.converged.get(own.instance)

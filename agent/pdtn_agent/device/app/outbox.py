@@ -85,7 +85,7 @@ class Outbox:
         self.sent_log = SentLog(node, store, directory, clock, journal)
 
     def _dtn_time_ms(self) -> int:
-        """0 stands for an unknown time. Some nodes go by any other, and would delete our bundles if it were wrong."""
+        """0 means unknown. Some nodes believe any other creation time, and a wrong one makes them drop the bundle."""
         return max(0, round((self._clock.now_s() - EPOCH_S) * 1000)) if self._clock.is_trusted else 0
 
     def _new(self, source: str, destination: str, lifetime_ms: int, flags: int, priority: int) -> WireBundle:
