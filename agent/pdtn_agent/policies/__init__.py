@@ -54,12 +54,15 @@ def policy_class(name: str) -> type[Policy]:
 
 
 def check_option(name: str, option: str, value: float) -> None:
-    """The options of the built-in policies are lengths of time, which end in `_s`, shares, and `rounds`."""
+    """The built-in policies' options are lengths of time, which end in `_s`, shares, `rounds` and `confidence`."""
     if name not in BUILT_IN:
         return
     if option == "rounds":
         if value != int(value) or not 0 <= value <= _MAX_ROUNDS:
             raise InputError(f"rounds must be a whole number from 0 to {_MAX_ROUNDS}")
+    elif option == "confidence":
+        if value not in (0, 1):
+            raise InputError("confidence must be 0 (every contact counts as certain) or 1 (ION's handling)")
     elif option.endswith("_s"):
         if not 0 < value < math.inf:
             raise InputError(f"{option} must be above 0")

@@ -82,7 +82,7 @@ class Policy:
     #: Copies of a new bundle when the scenario does not set `routing.copies`.
     default_copies: ClassVar[int] = 1
     #: The tickets that each of those copies starts with, for a policy that deals in parts of one.
-    tickets_per_copy: ClassVar[int] = 1
+    tickets_per_copy: int = 1
     #: The node is given every link of the network, and not only its own, as `contact_plan`.
     needs_contact_plan: ClassVar[bool] = False
     #: The node calls `on_arrival`, `on_departure` and `book`, so that the policy can plan its queue as a whole.

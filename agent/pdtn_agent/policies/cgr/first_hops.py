@@ -23,14 +23,22 @@ class FirstHops:
 
     An open contact takes the place of those that the plan has under way with that peer, so one that is early, late,
     long or unforeseen is a first hop like any other. A planned contact counts as missed once the share `patience`
-    of it has passed with no sign of the peer.
+    of it has passed with no sign of the peer. With `only_certain`, an uncertain contact is a first hop only once it
+    is open.
     """
 
     def __init__(
-        self, node: str, graph: ContactGraph, peers: Mapping[str, Peer], now_s: float, patience: float
+        self,
+        node: str,
+        graph: ContactGraph,
+        peers: Mapping[str, Peer],
+        now_s: float,
+        patience: float,
+        only_certain: bool,
     ) -> None:
         self._peers = peers
         self._patience = patience
+        self._only_certain = only_certain
         self._planned = graph.series_from(node)
         self._open = {
             name: PlannedContact(node, name, now_s, peer.ends_s, 1.0, peer.delay_s, peer.bytes_per_s)
@@ -76,6 +84,8 @@ class FirstHops:
                     contact = series.contacts[place]
                     if best and contact.start_s >= best.arrival_s:
                         break
+                    if self._only_certain and contact.probability < 1:
+                        continue
                     hop = self.over(contact, bundle, now_s)
                     if hop and (best is None or hop.arrival_s < best.arrival_s):
                         best = hop

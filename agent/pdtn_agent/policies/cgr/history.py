@@ -28,6 +28,10 @@ class History:
     previous_node: str | None = None
     #: The route that it last left by, while the volume of that is still booked.
     sent_by: Route | None = None
+    #: The tickets that the copy here had when the policy last saw it.
+    tickets: int = 0
+    #: The chance that one of the copies arrives that this node has sent since the bundle last came here.
+    delivery_confidence: float = 0.0
     _attempts: dict[str, _Attempt] = field(default_factory=dict)
 
     def note_sent(self, route: Route, now_s: float, retry_s: float) -> None:

@@ -28,6 +28,11 @@ class Route(NamedTuple):
         return self.first.contact.receiver
 
     @property
+    def confidence(self) -> float:
+        """The chance that all of its contacts happen."""
+        return math.prod(contact.probability for contact in (self.first.contact, *self.onward))
+
+    @property
     def termination_s(self) -> float:
         return min(contact.end_s for contact in (self.first.contact, *self.onward))
 
