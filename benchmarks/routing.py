@@ -19,7 +19,6 @@ import pdtn
 from pdtn_emulator.central.forecast import forecasts
 from pdtn_emulator.central.load_forecast import under_load
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.central.rounds import with_planned_load
 from pdtn_emulator.central.simulation import Simulation, central_routes
 from pdtn_emulator.common.sweeps import parallel_map
 from pdtn_emulator.engine.contacts import contacts_of
@@ -44,7 +43,7 @@ def delivered(reference: Reference) -> float:
 def measured(source: object, policy: str, with_forecast: bool = True, **options: float) -> tuple[float, float, float]:
     """The percent delivered, the percent forecast, and the seconds until the forecast was made."""
     began = time.monotonic()
-    reference = Reference(with_planned_load(load(source, {"routing.policy": policy, "routing.options": options})))
+    reference = Reference(load(source, {"routing.policy": policy, "routing.options": options}))
     predicted = under_load(reference, forecasts(reference, {}, {}, {}), {}).by_bundle if with_forecast else {}
     seconds = time.monotonic() - began
     return delivered(reference), 100 * fmean([each.probability for each in predicted.values()] or [0]), seconds

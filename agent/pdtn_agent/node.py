@@ -16,6 +16,7 @@ from pdtn_agent.policies.scheduled.policy import Scheduled
 from pdtn_agent.policies.scheduled.source import SourceView
 from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink, slot_of
 from pdtn_agent.protocol.forwarding import ContactMessage, Reply
+from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.protocol.records import Created, Record, Removed
 from pdtn_agent.protocol.routing import Flow, Held, Hold, Outgoing, Pass, Passed, RoutingMessage, Status
 from pdtn_agent.protocol.validation import InvalidMessageError
@@ -74,7 +75,7 @@ class Node:
         #: None under a policy that computes no routes.
         self.order_spec = ORDER_SPECS[order] if order else None
         #: Otherwise adverts travel among the messages of `exchange`.
-        self.has_backhaul = settings.adverts != "contacts"
+        self.has_backhaul = settings.adverts == "always"
         self._store: BundleStore = MemoryStore() if store is None else store
         self._gate = gate
         self._router = router = Router(settings, incarnation)
@@ -92,6 +93,9 @@ class Node:
             router.roll(time_s)
         self._saved_routes = SavedRoutes(self._store, router)
         self._saved_routing = SavedRouting(self._store, router) if order and settings.resumes_routing else None
+        for destination, packed in settings.first_routes.items():
+            instance = self.base_instance(destination)
+            router.take_as_converged(instance, router.converged.get(instance) or InstalledRoutes.unpacked(packed))
         if order and settings.is_destination and Instance(self.name, order) not in router.generations:
             router.open(Instance(self.name, order))
         self._forwarder = self._new_forwarder()
@@ -103,6 +107,9 @@ class Node:
         )
         if policy.needs_contact_plan:
             policy.contact_plan = planned_contacts(self.settings.contact_plan, self._router.grid)
+        self._scheduled = policy if isinstance(policy, Scheduled) else None
+        # The live adverts that have come over a backhaul since the last `exchange`.
+        self._heard: list[tuple[str, LiveAdvert]] = []
         return Forwarder(self.settings, policy, self._store, self.incarnation, self._router.planned_window, self._gate)
 
     # What shells may read
@@ -183,6 +190,9 @@ class Node:
             case Status():
                 if sender in self._router.neighbours.by_name:
                     self._router.receive(sender, incarnation, message, now)
+            case LiveAdvert():
+                if self._scheduled:
+                    self._heard.append((sender, message))
             case Hold():
                 self._answers += self._subscriptions.receive(sender, message)
             case Held():
@@ -311,9 +321,13 @@ class Node:
         if not self.order_spec or not (routes := self.routes(self.base_instance(bundle.destination))):
             return None
         request = self._request(bundle)
-        if routes.schedule:
-            view = SourceView(routes.schedule, self._router.local_plan(routes.layout.grid), bundle)
-            delay = view.delay(copies := view.copies(self.settings.most_copies))
+        if routes.schedule and self._scheduled:
+            # Copies guard against missed contacts. Against full ones they would only add to the load.
+            empty = SourceView.when_empty(
+                bundle, routes.schedule, routes.layout, self._router.local_plan(routes.layout.grid)
+            )
+            copies = empty.copies(self.settings.most_copies)
+            delay = self._scheduled.view(bundle, self.time_s).delay(copies)
             return Dispatch(
                 (), copies, delay, is_promised(request.condition, delay, request.caution), is_approximate=True
             )
@@ -360,12 +374,16 @@ class Node:
         """Move to `time_s`, when exactly `contacts` are open."""
         self._router.time_s = time_s
         self._forwarder.advance(time_s, contacts)
+        if self._scheduled:
+            self._scheduled.open = contacts
 
     def wake_s(self) -> float:
         """When `advance` and `exchange` are due even if no contact changes."""
         return self._wake_s(self._forwarder.pending_work()[-1])
 
     def _wake_s(self, forwarding_s: float) -> float:
+        if self._scheduled:
+            forwarding_s = min(forwarding_s, self._scheduled.wake_s())
         if self.has_backhaul or not self.order_spec:
             return forwarding_s
         return min(forwarding_s, instant(self._router.neighbours.deadline() + TICK_S))
@@ -376,9 +394,7 @@ class Node:
         """The copies that a new bundle starts as. Only one with a guarantee needs a `dispatch`."""
         policy, time_s = self._forwarder.policy, self._router.time_s
         if isinstance(policy, Scheduled):
-            round_number = policy.deal(bundle.destination)
-            count = dispatch.copies if dispatch else 1
-            return [Copy(bundle, time_s, number, scheme=round_number) for number in range(count)]
+            return [Copy(bundle, time_s, number, scheme=0) for number in range(dispatch.copies if dispatch else 1)]
         if not dispatch or not dispatch.schemes:
             count = dispatch.copies if dispatch else self.settings.copies
             return [Copy(bundle, time_s, tickets=count * policy.tickets_per_copy)]
@@ -441,8 +457,11 @@ class Node:
         Returns the messages for each peer, and what has happened to bundles since the last call. Offers are made only
         with `starts_round`, and whatever is unanswered is repeated only with `retries`. With `is_alone` no other node
         is at work, so this one starts a round by itself once it is quiet.
+
+        Under `scheduled` the messages include live adverts, which may be for a neighbour that is not in contact. A
+        shell that has a backhaul passes those over it.
         """
-        time_s, forwarder = self._router.time_s, self._forwarder
+        time_s, forwarder, scheduled = self._router.time_s, self._forwarder, self._scheduled
         if not self.has_backhaul and self.order_spec:
             self._route_over_contacts(inbox)
         if self._forwarded_version != self._router.version:
@@ -450,20 +469,26 @@ class Node:
             forwarder.note_new_routes(time_s)
         if inbox:
             forwarder.receive(inbox, time_s)
+        if scheduled:
+            heard, self._heard = self._heard, []
+            heard += [(sender, message) for sender, _, message in inbox if isinstance(message, LiveAdvert)]
+            if scheduled.prepare(heard, time_s):
+                forwarder.rebook()
         forwarder.act(time_s, starts_round, retries)
+        state = forwarder.state
+        if scheduled:
+            for name, advert in scheduled.adverts(self._router.neighbours.reach):
+                state.send(name, advert)
+            state.records += scheduled.take_records()
         if is_alone:
             forwarder.start_round_if_quiet(time_s)
-        state = forwarder.state
-        if isinstance(forwarder.policy, Scheduled) and forwarder.policy.records:
-            state.records += forwarder.policy.records.values()
-            forwarder.policy.records = {}
         result = state.outbox, state.records
         state.outbox, state.records = {}, []
         return result
 
     def pending_work(self) -> PendingWork:
         can_offer, awaits_answer, is_transferring, wake_s = self._forwarder.pending_work()
-        if not self.has_backhaul:
+        if not self.has_backhaul or (self._scheduled and self._scheduled.is_active):
             # Every contact may carry adverts.
             return PendingWork(can_offer, awaits_answer, is_transferring, self._wake_s(wake_s), None)
         awaited = None if can_offer or is_transferring else self._forwarder.awaited_peers()

@@ -10,7 +10,7 @@ from pdtn_core.contacts.links import Link
 from pdtn_core.delivery.caution import Caution
 from pdtn_core.delivery.correction import Correction
 from pdtn_core.delivery.measured import Measured
-from pdtn_core.routing.scheduled.classes import RouteClass
+from pdtn_core.routing.scheduled.scale import DEFAULT_GAP_S
 
 # With its blocks, a fragment of this size fits the 64,000 bytes that dtn7-rs takes.
 FRAGMENT_BYTES, MIN_FRAGMENT_BYTES = 60_000, 256
@@ -48,8 +48,10 @@ class NodeSettings(Struct, frozen=True, kw_only=True):
     is_destination: bool = False
     # The most columns of B that adverts toward this node carry, on a grid too long for all of them.
     most_deadlines: int = 0
-    # Whether routing messages go over a backhaul that is always up, or only during contacts.
-    adverts: Literal["always", "contacts"] = "always"
+    # Whether routing messages go over a backhaul that is always up, or only during contacts. Under `provisioned` they
+    # go during contacts, and the node begins with `first_routes`, which are packed and by destination.
+    adverts: Literal["always", "contacts", "provisioned"] = "always"
+    first_routes: dict[str, bytes] = {}
     buffer_bytes: int | None = None
     drop: DropPolicy = "refuse"
     # A copy may make `hop_limit` hops in a row without resting for longer than `rest_s`.
@@ -68,10 +70,8 @@ class NodeSettings(Struct, frozen=True, kw_only=True):
     repeats: bool = False
     # Neighbours that run another implementation, and so take no part in routing.
     foreign: frozenset[str] = frozenset()
-    # Under `scheduled`: the classes of the bundles for this node and, for each round from 1, the free shares of its
-    # own slices as (peer, start, share). A slice that is left out always has room.
-    route_classes: tuple[RouteClass, ...] = ()
-    free_shares: tuple[tuple[tuple[str, float, float], ...], ...] = ()
+    # Under `scheduled`: the usual time between one node's contacts in this network.
+    gap_s: float = DEFAULT_GAP_S
     # Under `opportunistic`, by destination and send step: what each number of copies achieved from here.
     measured: dict[str, dict[int, dict[int, Measured]]] = {}
     # Some link of the network, perhaps none of its own, is under a shared risk.

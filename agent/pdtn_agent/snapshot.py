@@ -5,7 +5,6 @@ from msgspec import Struct
 from pdtn_agent.protocol.routing import State
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.instance import Instance
-from pdtn_core.routing.scheduled.curves import Curve
 
 
 class GenerationSnapshot(Struct, frozen=True, gc=False):
@@ -19,7 +18,7 @@ class GenerationSnapshot(Struct, frozen=True, gc=False):
     #: Whether it still keeps the adverts that an update needs. If so, `advert` is its own, or None for no route.
     is_computing: bool
     #: Shared with the node, which replaces it and never writes to it.
-    advert: Floats | tuple[Curve, ...] | None
+    advert: Floats | None
 
 
 class NeighbourSnapshot(Struct, frozen=True, gc=False):

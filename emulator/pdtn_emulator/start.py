@@ -79,7 +79,9 @@ def _as_processes(
     is_ours = launch.broker in LOCAL_BROKERS
     if not is_ours and any(event.kind == "restart_broker" for event in scenario.events):
         raise InputError("restart_broker needs a broker that pdtn starts itself")
-    processes = stack.enter_context(closing(Processes(logs, wants_kernels(scenario, destinations))))
+    processes = stack.enter_context(
+        closing(Processes(logs, scenario.order if wants_kernels(scenario, destinations) else None))
+    )
     broker = processes.start_broker(launch.broker) if is_ours else parse_broker_url(launch.broker)
     run = secrets.token_hex(6)
     counts_messages = any(event.at_s is None for event in scenario.events)

@@ -6,7 +6,7 @@ from statistics import fmean
 import pytest
 
 from pdtn import InputError
-from pdtn_emulator.central.verdict import component
+from pdtn_core.contacts.links import component
 from pdtn_emulator.scenario.loading import load
 from support.answers import sampling_error
 

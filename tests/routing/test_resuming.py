@@ -12,9 +12,7 @@ from pdtn_agent.storage.memory import MemoryStore
 from pdtn_core.contacts.grid import Grid
 from pdtn_core.contacts.links import Link, links_by_node
 from pdtn_core.routing.instance import Instance
-from pdtn_core.routing.scheduled.classes import classes_for
 from pdtn_core.solver.network import Network
-from pdtn_core.solver.scheduled import DeclaredLoad
 
 GRID = Grid(0, 1, 8)
 
@@ -105,8 +103,7 @@ class Fleet:
 
     def check_tables(self):
         instances = [Instance(name, self.policy) for name in self.names]
-        load = DeclaredLoad(dict.fromkeys(self.names, classes_for((), GRID.length_s)))
-        for instance, tables in Network(self.names, self.links, GRID, load).tables(instances).items():
+        for instance, tables in Network(self.names, self.links, GRID).tables(instances).items():
             assert {name: node.routes(instance).table for name, node in self.nodes.items()} == tables
 
 

@@ -1,7 +1,6 @@
 """What keeps a run of many bundles or trials affordable, and that none of it changes a result."""
 
 import itertools
-import random
 from collections import Counter
 
 import pytest
@@ -9,7 +8,6 @@ import pytest
 import pdtn
 from pdtn_agent.forwarding import sender
 from pdtn_agent.policies import policy_class
-from pdtn_core.routing.scheduled.classes import ClassIndex, RouteClass, class_of
 from pdtn_emulator.central.merging import merged
 from pdtn_emulator.common import limits
 from pdtn_emulator.engine import emulation
@@ -98,16 +96,6 @@ def test_pausing_a_long_queue_changes_no_outcome(policy, other, monkeypatch):
     paused = play(scenario)
     monkeypatch.setattr(sender, "_SHORT_QUEUE", 10**9)
     assert paused == play(scenario)
-
-
-def test_the_index_of_route_classes_picks_as_the_search_does():
-    draws = random.Random(0)
-    classes = [RouteClass(10, 0.0, 100.0)]
-    classes += [RouteClass(draws.choice([10, 50]), *sorted(draws.sample(range(100), 2)), n % 3) for n in range(20)]
-    index = ClassIndex(classes)
-    for _ in range(3000):
-        wanted = draws.choice([5, 10, 30, 50, 60]), draws.randrange(100), draws.randrange(101), draws.randrange(3)
-        assert index.place(*wanted) == class_of(classes, *wanted)
 
 
 def test_a_bundle_does_not_circle_on_the_ground_to_escape_a_short_queue():

@@ -25,11 +25,14 @@ from pdtn_agent.protocol.commands import (
     Tell,
     Traffic,
 )
+from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.protocol.routing import Outgoing, RoutingMessage, Status
 from pdtn_agent.snapshot import GenerationSnapshot
 from pdtn_core.delivery.planner import Plan
 from pdtn_core.routing.instance import Instance
 from pdtn_core.routing.tables import Table
+
+_ADVERTS = Status, LiveAdvert
 
 
 class _TableTrace:
@@ -142,18 +145,20 @@ class EmulatedNode:
             # Only under message faults can a batch be called for twice.
             incarnation, batch = received.pop(key) if step.oldest_beat == step.beat else received[key]
             for message in batch.messages:
-                inbox.append((key[0], incarnation, message))
+                # A live advert needs no contact, so a partition must stop it here.
+                if not (self.deaf_to and key[0] in self.deaf_to and isinstance(message, LiveAdvert)):
+                    inbox.append((key[0], incarnation, message))
         if received:
             self.received = {key: value for key, value in received.items() if key[1] >= step.oldest_beat}
         outbox, records = node.exchange(inbox, step.starts_round, step.retries, step.is_alone)
         self.written = written = []
         for peer, messages in outbox.items():
             written.append((peer, MessageBatch(step.beat, messages)))
-        if not node.has_backhaul:
-            for status in (each for messages in outbox.values() for each in messages if isinstance(each, Status)):
-                self.count_sent(status, wire.size_of(status))
-            if self._trace:
-                self._trace.look(step.time_s)
+            for message in messages:
+                if isinstance(message, _ADVERTS):
+                    self.count_sent(message, wire.size_of(message, sender=node.name))
+        if self._trace and not node.has_backhaul:
+            self._trace.look(step.time_s)
         pending = node.pending_work()
         return Stepped(
             list(outbox),

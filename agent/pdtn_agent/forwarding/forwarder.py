@@ -116,12 +116,13 @@ class Forwarder:
         if is_greeted:
             self._start_over(session)
 
-    def _rebook(self) -> None:
+    def rebook(self) -> None:
+        """Have a policy that books its queue do so afresh."""
         if self._queue_watch:
             self._queue_watch.must_rebook = True
 
     def _close(self, session: PeerSession, now_s: float) -> None:
-        self._rebook()
+        self.rebook()
         if session.batch and session.batch.phase == "sent" and session.batch.leaves_s == now_s:
             # Only the receipt is outstanding, and it comes within this instant.
             session.contact = OpenLink(session.peer.name, -1, can_send=False)
@@ -154,7 +155,7 @@ class Forwarder:
 
     def _start_over(self, session: PeerSession) -> None:
         session.start_over(self._candidates(session))
-        self._rebook()
+        self.rebook()
         if session.needs_greeting:
             session.is_greeted = session.has_asked = False
 
@@ -192,7 +193,7 @@ class Forwarder:
                     session.backlog.forget_refusals()
                     session.undecided |= session.deferred
                     session.deferred = set()
-                    self._rebook()
+                    self.rebook()
         if offers:
             self.receiver.judge(offers)
 
@@ -207,7 +208,7 @@ class Forwarder:
         # Where the rate is only the plan's, the link may be done sooner than booked, and have room for more.
         is_done = not session.batch and not session.wanted
         if is_refusal or (is_done and session.contact.bytes_per_s is None and session.peer.bytes_per_s is not None):
-            self._rebook()
+            self.rebook()
 
     def _hear_hello(self, session: PeerSession, hello: Hello, now_s: float) -> None:
         # If both sides asked at once, each has the other's greeting already and need not answer.
@@ -229,7 +230,7 @@ class Forwarder:
         if not session.has_met:
             self.policy.meet(session.peer, now_s)
         session.is_greeted = session.has_met = True
-        self._rebook()
+        self.rebook()
         session.deferred = set()
         if self._awaited:
             session.start_over(self._candidates(session))
@@ -252,6 +253,7 @@ class Forwarder:
         state = self.state
         if self._queue_watch and self._queue_watch.update(now_s):
             for session in self._sessions.values():
+                session.queue, session.in_queue = [], set()
                 session.start_over(self.buffer.copies.keys() - state.locked if session.contact.can_send else set())
         has_new_room, state.has_new_room = state.has_new_room, False
         for session in self._sessions.values():

@@ -3,7 +3,8 @@
 import functools
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.forwarding.session import Batch, BatchItem, PeerSession
@@ -96,7 +97,8 @@ class Sender:
                     raise RunError(f"the policy {self._settings.policy} made {handover} of {copy.tickets} tickets")
                 session.wanted[slot] = handover
                 if session.contact.bytes_per_s:
-                    session.enqueue(slot, copy, now_s)
+                    order = self._policy.send_order(copy, peer) if self._policy.books_queue else urgency(copy)
+                    session.enqueue(slot, copy, order, now_s)
 
     def can_offer(self, session: PeerSession) -> bool:
         return session.batch is None and not session.paused_by and not session.wanted.keys() <= self._state.locked
@@ -119,9 +121,11 @@ class Sender:
         if session.contact.bytes_per_s:
             return session.first_in_queue(is_free)
         free, backlog = filter(is_free, session.wanted) if is_free else session.wanted, session.backlog
+        rank: Callable[[Copy], tuple[Any, ...]] = urgency if backlog is None else backlog.rank
+        if self._policy.books_queue:
+            rank = functools.partial(self._policy.send_order, peer=session.peer)
         if backlog is None:
-            return [slot for _, slot in sorted([(urgency(copies[slot]), slot) for slot in free])]
-        rank = urgency if self._policy.books_queue else backlog.rank
+            return [slot for _, slot in sorted([(rank(copies[slot]), slot) for slot in free])]
         return heapq.nsmallest(backlog.window, free, key=lambda slot: rank(copies[slot]))
 
     def _is_free(self, session: PeerSession, idle: list[PeerSession], slot: str) -> bool:

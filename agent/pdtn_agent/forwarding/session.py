@@ -4,13 +4,13 @@ import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.policies.base import Handover, Peer
-from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink, Urgency, urgency
+from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink
 
 
 class BatchItem(Struct, frozen=True, gc=False):
@@ -63,8 +63,8 @@ class PeerSession:
     wanted: dict[str, Handover] = field(default_factory=dict)
     # Only where work goes in pieces.
     backlog: Backlog | None = None
-    # On a link with a rate: a heap of the wanted slots by urgency, and since when each has waited.
-    queue: list[tuple[Urgency, str]] = field(default_factory=list)
+    # On a link with a rate: a heap of the wanted slots in their order of sending, and since when each has waited.
+    queue: list[tuple[tuple[Any, ...], str]] = field(default_factory=list)
     in_queue: set[str] = field(default_factory=set)
     queued_s: dict[str, float] = field(default_factory=dict)
     # Bounds on all that was queued since the session last started over. A bundle for the peer counts as of no size.
@@ -99,7 +99,7 @@ class PeerSession:
     def is_all_shut_out_like(self, full: Bundle) -> bool:
         return self.least_size >= full.size and self.top_priority <= full.priority
 
-    def enqueue(self, slot: str, copy: Copy, now_s: float) -> None:
+    def enqueue(self, slot: str, copy: Copy, order: tuple[Any, ...], now_s: float) -> None:
         """For a wanted copy, on a link with a rate."""
         since_s = self.queued_s.get(slot, now_s)
         self.queued_s[slot] = since_s if since_s > copy.arrived_s else copy.arrived_s
@@ -109,7 +109,7 @@ class PeerSession:
             self.least_size, self.top_priority = min(size, self.least_size), max(bundle.priority, self.top_priority)
         if slot not in self.in_queue:
             self.in_queue.add(slot)
-            heapq.heappush(self.queue, (urgency(copy), slot))
+            heapq.heappush(self.queue, (order, slot))
 
     def first_in_queue(self, is_free: Callable[[str], bool] | None) -> list[str]:
         """The most urgent wanted slot that `is_free`, if there is one. None frees all."""

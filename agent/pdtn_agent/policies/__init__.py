@@ -16,7 +16,6 @@ from pdtn_agent.policies.utility import Utility
 from pdtn_core.errors import InputError
 from pdtn_core.routing.order_spec import Order
 
-_MAX_ROUNDS = 20
 ENTRY_POINT_GROUP = "pdtn.policies"
 BUILT_IN: dict[str, type[Policy]] = {
     "paper": Paper,
@@ -54,13 +53,10 @@ def policy_class(name: str) -> type[Policy]:
 
 
 def check_option(name: str, option: str, value: float) -> None:
-    """The built-in policies' options are lengths of time, which end in `_s`, shares, `rounds` and `confidence`."""
+    """The built-in policies' options are lengths of time, which end in `_s`, shares and `confidence`."""
     if name not in BUILT_IN:
         return
-    if option == "rounds":
-        if value != int(value) or not 0 <= value <= _MAX_ROUNDS:
-            raise InputError(f"rounds must be a whole number from 0 to {_MAX_ROUNDS}")
-    elif option == "confidence":
+    if option == "confidence":
         if value not in (0, 1):
             raise InputError("confidence must be 0 (every contact counts as certain) or 1 (ION's handling)")
     elif option.endswith("_s"):

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from pdtn_agent.protocol.bundles import Copy, Greeting
+from pdtn_agent.protocol.bundles import Copy, Greeting, urgency
 
 
 class Handover(NamedTuple):
@@ -132,6 +132,10 @@ class Policy:
         with `afresh`. There is no call while there is no peer.
         """
         return None
+
+    def send_order(self, copy: Copy, peer: Peer) -> tuple[Any, ...]:
+        """With `books_queue`: of the copies that are to go to one peer, that with the lowest key goes first."""
+        return urgency(copy)
 
     def needs_greeting(self, peer: str) -> bool:
         """With `books_queue`: whether to exchange greetings with this peer, though the policy does not set `greets`."""

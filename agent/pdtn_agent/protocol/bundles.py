@@ -33,7 +33,7 @@ class Copy(Struct, frozen=True, array_like=True, gc=False):
 
     Tickets are the copy budget of Spray and Wait, and are numbered from `number` up. `streak` counts its hops since
     it last waited at a node, and `scheme` names the tables it follows, if not the ordinary ones. Under
-    `scheduled` that is the number of a round.
+    `scheduled` it is a number that says only that each copy has a slot of its own.
     """
 
     bundle: Bundle

@@ -5,6 +5,7 @@ from enum import IntEnum
 from msgspec import UNSET, Struct, UnsetType
 
 from pdtn_agent.protocol.bundles import Copy, Greeting
+from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.protocol.routing import Count, Status
 
 
@@ -73,4 +74,4 @@ class Receipt(Struct, tag="receipt", gc=False):
     replies: list[Reply]
 
 
-ContactMessage = Hello | Offer | Verdict | Data | Receipt | Status
+ContactMessage = Hello | Offer | Verdict | Data | Receipt | Status | LiveAdvert

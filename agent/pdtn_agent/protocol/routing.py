@@ -7,14 +7,14 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
+from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_core.arrays import Floats
 from pdtn_core.contacts.first_contact import Arrivals
 from pdtn_core.contacts.risk_states import RiskStates
 from pdtn_core.contacts.risks import Draw
 from pdtn_core.routing.instance import AdvertLayout, Instance
 from pdtn_core.routing.rows import runs
-from pdtn_core.routing.scheduled.classes import RouteClass
-from pdtn_core.routing.scheduled.curves import Curve
+from pdtn_core.routing.scheduled import curves
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Chance = Annotated[float, Meta(ge=0, le=1 + 1e-6)]
@@ -54,22 +54,21 @@ class Rows(Struct, dict=True):
 
 
 class CurvePatch(Struct, array_like=True, dict=True):
-    """Under `scheduled`: the pieces of one class's curve that start before `until_s`. With None, all of them."""
+    """Under `scheduled`: the rows of a curve before the time `until`, in microseconds. With None, all of them."""
 
-    route_class: Count
-    until_s: float | None
-    pieces: bytes
+    until: float | None
+    rows: bytes
 
     @staticmethod
-    def of(route_class: int, curve: Curve, until_s: float) -> "CurvePatch":
-        return CurvePatch(route_class, None if until_s == math.inf else until_s, curve.before(until_s).packed)
+    def of(curve: Floats, until: float) -> "CurvePatch":
+        return CurvePatch(None if until == math.inf else until, curves.packed(curves.between(curve, -math.inf, until)))
 
-    def applied_to(self, earlier: Curve) -> tuple[Curve, float]:
+    def applied_to(self, earlier: Floats) -> tuple[Floats, float]:
         """The sender's whole curve, and the time at which this news ends. Receivers in one process share it."""
-        result: tuple[Curve, float] | None = self.__dict__.get("result")
+        result: tuple[Floats, float] | None = self.__dict__.get("result")
         if result is None:
-            until_s = math.inf if self.until_s is None else self.until_s
-            result = self.__dict__["result"] = Curve.unpacked(self.pieces).spliced(until_s, earlier), until_s
+            until = math.inf if self.until is None else self.until
+            result = self.__dict__["result"] = curves.spliced(curves.unpacked(self.rows), until, earlier), until
         return result
 
 
@@ -77,7 +76,7 @@ class Advert(Struct, omit_defaults=True):
     """The sender's part in one instance. It owes its `parent` word of when it has finished.
 
     A catch-up may repeat rows, so it says under which sequence number they were last `news`.
-    Under `scheduled` it has `curves` in place of rows, and the first of a generation lists its `classes`.
+    Under `scheduled` it has a `curve` in place of rows.
     """
 
     instance: Instance
@@ -88,8 +87,7 @@ class Advert(Struct, omit_defaults=True):
     parent: str | None = None
     rows: Rows | None = None
     news: Count | None = None
-    classes: tuple[RouteClass, ...] = ()
-    curves: tuple[CurvePatch, ...] = ()
+    curve: CurvePatch | None = None
 
 
 class Status(Struct, tag="status", omit_defaults=True, dict=True):
@@ -193,6 +191,6 @@ class Passed(Struct, tag="passed", omit_defaults=True):
     risks: tuple[Draw, ...] = ()
 
 
-RoutingMessage = Status | Hold | Held | Pass | Flow | Passed
+RoutingMessage = Status | LiveAdvert | Hold | Held | Pass | Flow | Passed
 # A receiver of None means every neighbour.
 Outgoing = tuple[str | None, RoutingMessage]

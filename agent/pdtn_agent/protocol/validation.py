@@ -2,21 +2,26 @@
 
 import functools
 import math
+import struct
 from collections.abc import Sequence
 
 import numpy as np
 
 from pdtn_agent.protocol.commands import MessageBatch
-from pdtn_agent.protocol.routing import Advert, CurvePatch, Flow, Hold, PackedArrivals, Pass, Passed, Rows, Status
+from pdtn_agent.protocol.live import LiveAdvert, unpacked_rows
+from pdtn_agent.protocol.routing import Advert, Flow, Hold, PackedArrivals, Pass, Passed, Rows, Status
 from pdtn_core.contacts.risk_states import SAMPLED_STATES
 from pdtn_core.contacts.risks import Draw
 from pdtn_core.routing.instance import VALUE, AdvertLayout, Instance
 from pdtn_core.routing.order_spec import ORDER_SPECS, Order
-from pdtn_core.routing.scheduled.curves import COLUMNS
+from pdtn_core.routing.scheduled import curves
+from pdtn_core.routing.scheduled.rows import COLUMNS, END, FALLBACK, START
+from pdtn_core.routing.scheduled.rows import VALUE as VALUE_AT
+from pdtn_core.routing.scheduled.values import Value
 
 MAX_STEPS = 1_000_000
 MAX_ADVERT_CELLS = 50_000_000
-MAX_ROUTE_CLASSES = 20_000
+MAX_CLASSES = 20_000
 _ROUNDING = 1e-6
 _MAX_DEADLINE_VALUE = 1001
 
@@ -31,6 +36,8 @@ def check(message: object) -> None:
             _require(message.base <= message.sequence, "a status ends before it starts")
             for advert in message.adverts:
                 _check_advert(advert)
+        case LiveAdvert():
+            _check_live(message)
         case MessageBatch():
             for inner in message.messages:
                 check(inner)
@@ -94,35 +101,42 @@ def _check_advert(advert: Advert) -> None:
     if advert.instance.spec.is_scheduled:
         _check_scheduled(advert)
         return
-    _require(not advert.classes and not advert.curves, "curves have no place under this order")
+    _require(not advert.curve, "curves have no place under this order")
     if advert.rows:
         _check_rows(advert, advert.rows)
 
 
 def _check_scheduled(advert: Advert) -> None:
-    horizon_s = advert.frame.grid.length_s
     _require(advert.instance.is_base and not advert.rows, "`scheduled` has neither rows nor further instances")
-    _require(len(advert.classes) <= MAX_ROUTE_CLASSES, "an advert has too many route classes")
-    for each in advert.classes:
-        is_in_grid = 0 <= each.start_s <= each.deadline_s <= horizon_s
-        _require(is_in_grid and 0 <= each.size <= 2**62 and each.round >= 0, "a route class is out of range")
-    for patch in advert.curves:
-        _check_curve(patch, horizon_s)
+    _require(1e-6 <= advert.frame.gap_s < 1e12, "the gap between contacts is out of range")
+    if patch := advert.curve:
+        _require(len(patch.rows) % (8 * (COLUMNS - START)) == 0, "a curve has the wrong size")
+        _require(patch.until is None or 0 <= patch.until < 1e21, "a curve's end is not a time")
+        _check_curve(curves.unpacked(patch.rows).tolist())
 
 
-def _check_curve(patch: CurvePatch, horizon_s: float) -> None:
-    _require(len(patch.pieces) % (8 * COLUMNS) == 0, "a curve has the wrong size")
-    pieces = np.frombuffer(patch.pieces, "<f8").reshape(-1, COLUMNS)
-    times = np.append(pieces[:, 0], 2 * horizon_s if patch.until_s is None else patch.until_s)
+def _check_live(advert: LiveAdvert) -> None:
+    _require(len(advert.classes) <= MAX_CLASSES, "an advert has too many classes")
+    _require(len({news.kind for news in advert.classes}) == len(advert.classes), "an advert has a class twice")
+    for news in advert.classes:
+        try:
+            _check_curve(list(unpacked_rows(news.rows, 0)))
+        except (struct.error, OverflowError):
+            raise InvalidMessageError("a curve is malformed") from None
+
+
+def _check_curve(rows: Sequence[Sequence[float]]) -> None:
     # NaN fails every comparison, so these also shut it out.
-    _require(times[0] >= 0 and times[-1] <= 2 * horizon_s and (np.diff(times) > 0).all(), "a curve is unsorted")
-    # The update finds its way along a curve in whole microseconds.
-    _require(np.abs(times - times.round(6)).max() < 1e-7, "a curve's times are finer than microseconds")
-    worth, slope, chance = pieces[:, 1::3], pieces[:, 2::3], pieces[:, 3::3]
-    _require(((chance >= 0) & (chance <= 1 + _ROUNDING)).all(), "a curve's chance is not from 0 to 1")
-    _require(((slope <= 0) & (slope >= -1 - _ROUNDING)).all(), "a curve rises, or falls faster than time passes")
-    best = (2 * horizon_s - pieces[:, :1]) * (1 + _ROUNDING)
-    _require(((worth >= 0) & (worth + slope * pieces[:, :1] <= best)).all(), "a worth is out of range")
+    last_end = 0.0
+    for row in rows:
+        _require(last_end <= row[START] < row[END] < 1e21, "a curve is unsorted")
+        _require(row[START] % 1 == row[END] % 1 == 0, "a curve's times are finer than microseconds")
+        last_end = row[END]
+        for value in (Value(*row[VALUE_AT:FALLBACK]), Value(*row[FALLBACK:])):
+            chances = value.waiting, value.moving, value.chance, value.net, value.first_net
+            _require(all(0 <= each <= 1 + _ROUNDING for each in chances), "a curve's chance is not from 0 to 1")
+            _require(abs(value.first) < 1e21 and abs(value.last) < 1e21, "a curve's arrival is not a time")
+            _require(all(0 <= each < 2**53 for each in value[-5:]), "a curve's route is out of range")
 
 
 def _check_rows(advert: Advert, rows: Rows) -> None:

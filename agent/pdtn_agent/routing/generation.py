@@ -39,8 +39,8 @@ class Generation:
     news_sequence: int = 0
     changed_sequence: int = 0
     unsent_rows: range = range(0)
-    # Under `scheduled`, by the place of a class: the time before which its curve has changed.
-    unsent_curves: dict[int, float] = field(default_factory=dict)
+    # Under `scheduled`: the time before which the curve has changed.
+    unsent_before: float = -math.inf
     changed_s: float = 0.0
     _routes: InstalledRoutes | None = None
 
@@ -58,7 +58,9 @@ class Generation:
                 return
             whole, changed_steps = rows.result or rows.applied_to(route.heard.get(sender), route.shape)
             route.hear(sender, whole, changed_steps)
-        elif route is None or not _hear_curves(route, sender, advert):
+        elif route and advert.curve and route.listens_to(sender):
+            route.hear(sender, *advert.curve.applied_to(route.heard.get(sender, BOTTOM)))
+        else:
             return
         # A neighbour that only repeats old rows may not be waiting for us, so it cannot be our parent.
         if advert.news is None or advert.news > applied:
@@ -68,12 +70,12 @@ class Generation:
 
     def mark_all_unsent(self) -> None:
         if isinstance(self.route, ScheduledState):
-            self.unsent_curves = dict.fromkeys(range(len(self.route.by_class)), math.inf)
+            self.unsent_before = math.inf
         else:
             self.unsent_rows = range(self.layout.grid.steps)
 
     def mark_sent(self, sequence: int) -> None:
-        self.changed_sequence, self.unsent_rows, self.unsent_curves = sequence, range(0), {}
+        self.changed_sequence, self.unsent_rows, self.unsent_before = sequence, range(0), -math.inf
 
     def publish(self, sequence: int, time_s: float) -> None:
         """Note that there is news, which goes out under `sequence`."""
@@ -100,12 +102,8 @@ class Generation:
         )
         route = self.route if self.state == "open" else None
         if isinstance(route, ScheduledState):
-            if whole or not self.changed_sequence:
-                advert.classes = route.classes
-            unsent = self.unsent_curves
-            if whole:
-                unsent = {place: math.inf for place, each in enumerate(route.by_class) if each.curve.starts}
-            advert.curves = tuple(CurvePatch.of(at, route.by_class[at].curve, unsent[at]) for at in sorted(unsent))
+            if len(route.advert) if whole else self.unsent_before > -math.inf:
+                advert.curve = CurvePatch.of(route.advert, math.inf if whole else self.unsent_before)
         elif route and route.advert is not None and (whole or self.unsent_rows):
             whole |= not self.instance.spec.accepts_partial_adverts
             advert.rows = Rows.of(route.advert, range(self.layout.grid.steps) if whole else self.unsent_rows)
@@ -117,17 +115,6 @@ class Generation:
         return self._routes
 
 
-def _hear_curves(route: ScheduledState, sender: str, advert: Advert) -> bool:
-    """False if the advert has none that are of use here."""
-    if not route.listens_to(sender):
-        return False
-    patches = [patch for patch in advert.curves if patch.route_class < len(route.by_class)]
-    for patch in patches:
-        own = route.by_class[patch.route_class]
-        own.hear(sender, *patch.applied_to(own.heard.get(sender, BOTTOM)))
-    return bool(patches)
-
-
 def update(generations: Iterable[Generation]) -> list[Generation]:
     """Recompute those that have heard news. Returns the ones that now have news of their own, as yet unsent."""
     changed = []
@@ -135,9 +122,8 @@ def update(generations: Iterable[Generation]) -> list[Generation]:
     for generation in generations:
         if isinstance(generation.route, RouteState):
             by_route[generation.route] = generation
-        elif generation.route and (changes := generation.route.update()):
-            for place, before_s in changes.items():
-                generation.unsent_curves[place] = max(before_s, generation.unsent_curves.get(place, before_s))
+        elif generation.route and (before := generation.route.update()) > -math.inf:
+            generation.unsent_before = max(before, generation.unsent_before)
             changed.append(generation)
     for route, rows in orders.update(by_route).items():
         generation, unsent = by_route[route], by_route[route].unsent_rows or rows

@@ -5,20 +5,16 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
+from pdtn_agent.routing.earlier_curves import CurvesByClass, converted
 from pdtn_core.arrays import Floats
 from pdtn_core.contacts.grid import Grid
 from pdtn_core.routing import orders
 from pdtn_core.routing.instance import AdvertLayout
 from pdtn_core.routing.route_state import RouteState
-from pdtn_core.routing.scheduled.classes import RouteClass
-from pdtn_core.routing.scheduled.curves import Curve
-from pdtn_core.routing.scheduled.state import Schedule, ScheduledState
-from pdtn_core.routing.scheduled.tables import exact_grid
-from pdtn_core.routing.scheduled.update import Holds
+from pdtn_core.routing.scheduled import curves
+from pdtn_core.routing.scheduled.rows import HOLDS
+from pdtn_core.routing.scheduled.state import Schedule, ScheduledState, exact_grid
 from pdtn_core.routing.tables import Table
-
-# For each class: its own curve, its holds, and the curves that it has heard.
-_PackedSchedule = list[tuple[RouteClass, bytes, Holds, dict[str, bytes]]]
 
 
 class _Packed(msgspec.Struct, array_like=True):
@@ -28,7 +24,9 @@ class _Packed(msgspec.Struct, array_like=True):
     advert: bytes | None
     since_s: float
     is_converged: bool
-    schedule: _PackedSchedule = []
+    curves_by_class: CurvesByClass = []
+    #: The node's own curve, its holds, and the curves that it has heard.
+    schedule: tuple[bytes, bytes, dict[str, bytes]] | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,12 @@ class InstalledRoutes:
         """As a store keeps them, and as an emulator hands them back for reuse."""
         advert = None if self.advert is None else self.advert.astype("<f8").tobytes()
         fields = self.generation, self.layout, self.table, advert, self.since_s, self.is_converged
-        return msgspec.msgpack.encode((*fields, _packed_schedule(self.schedule)) if self.schedule else fields)
+        if not (schedule := self.schedule):
+            return msgspec.msgpack.encode(fields)
+        heard = {peer: curves.packed(curve) for peer, curve in schedule.heard.items()}
+        return msgspec.msgpack.encode(
+            (*fields, [], (curves.packed(schedule.curve), curves.packed(schedule.holds), heard))
+        )
 
     @staticmethod
     def unpacked(packed: bytes) -> "InstalledRoutes":
@@ -75,6 +78,11 @@ class InstalledRoutes:
         advert = None
         if fields.advert is not None:
             advert = np.frombuffer(fields.advert, "<f8").reshape(fields.layout.grid.steps, -1)
+        schedule = converted(fields.curves_by_class, fields.layout) if fields.curves_by_class else None
+        if fields.schedule:
+            curve, holds, packed_heard = fields.schedule
+            heard = {peer: curves.unpacked(each) for peer, each in packed_heard.items()}
+            schedule = Schedule(curves.unpacked(curve), curves.unpacked(holds, HOLDS), heard)
         return InstalledRoutes(
             generation=fields.generation,
             layout=fields.layout,
@@ -82,22 +90,5 @@ class InstalledRoutes:
             advert=advert,
             since_s=fields.since_s,
             is_converged=fields.is_converged,
-            schedule=_unpacked_schedule(fields.schedule) if fields.schedule else None,
+            schedule=schedule,
         )
-
-
-def _packed_schedule(schedule: Schedule) -> _PackedSchedule:
-    by_class = zip(schedule.classes, schedule.curves, schedule.holds, schedule.heard, strict=True)
-    return [
-        (route_class, curve.packed, holds, {peer: theirs.packed for peer, theirs in heard.items()})
-        for route_class, curve, holds, heard in by_class
-    ]
-
-
-def _unpacked_schedule(packed: _PackedSchedule) -> Schedule:
-    return Schedule(
-        classes=tuple(route_class for route_class, _, _, _ in packed),
-        curves=[Curve.unpacked(curve) for _, curve, _, _ in packed],
-        holds=[holds for _, _, holds, _ in packed],
-        heard=[{peer: Curve.unpacked(curve) for peer, curve in heard.items()} for _, _, _, heard in packed],
-    )

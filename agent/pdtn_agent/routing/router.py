@@ -22,8 +22,7 @@ from pdtn_core.contacts.links import Link, Window
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.routing.instance import AdvertLayout, Instance, layout_for
 from pdtn_core.routing.route_state import RouteState
-from pdtn_core.routing.scheduled.classes import RouteClass, classes_for
-from pdtn_core.routing.scheduled.state import OwnWays, ScheduledState
+from pdtn_core.routing.scheduled.state import ScheduledState
 
 # Generation numbers keep rising across restarts, because each incarnation starts at a higher multiple of this.
 _GENERATIONS_PER_INCARNATION = 2**24
@@ -56,7 +55,7 @@ class Router:
         # Rises whenever `routes` may answer differently.
         self.version = 0
         timing = settings.timing
-        if settings.adverts == "contacts":
+        if settings.adverts != "always":
             # Silence is normal, and the clock is that of contacts, which is the same under every launcher.
             timing = Timing(min(_CONTACT_RESEND_S, settings.grid.step_s / 10), patience_s=math.inf)
         peers = {link.peer_of(self.name) for link in settings.links} - settings.foreign
@@ -67,11 +66,11 @@ class Router:
         self._settings = settings
         self._links: Sequence[Link] = settings.links
         self._local_plans: dict[Grid, LocalPlan] = {}
-        self._own_ways: OwnWays | None = None
         self._last_number = incarnation * _GENERATIONS_PER_INCARNATION
         self._released: dict[Instance, Generation] = {}
         self._changed: dict[Instance, Generation] = {}
-        self._must_advance = self._is_pinging = True
+        # Nodes that begin with their tables have nothing to say until something changes.
+        self._must_advance = self._is_pinging = settings.adverts != "provisioned"
 
     @property
     def steps_in_use(self) -> int:
@@ -97,6 +96,11 @@ class Router:
     def install(self, instance: Instance, routes: InstalledRoutes) -> None:
         self.converged[instance] = routes
         self.version += 1
+
+    def take_as_converged(self, instance: Instance, routes: InstalledRoutes) -> None:
+        """As `install`, and as if this node had taken part in their generation, so that bad news starts the next."""
+        self.install(instance, routes)
+        self.generations[instance] = Generation(instance, routes.generation, routes.layout, "converged", None)
 
     def keep_interim(self) -> None:
         """Let current routes outlast their generation, while there are no converged ones that reach to now."""
@@ -159,7 +163,7 @@ class Router:
         unsent = set(saved.unsent)
         for place, each in enumerate(saved.generations):
             own = each.own
-            route = self._new_route(own.instance, own.frame, own.classes) if own.state == "open" else None
+            route = self._new_route(own.instance, own.frame) if own.state == "open" else None
             generation = each.restored(route)
             (self._released if own.state == "released" else self.generations)[own.instance] = generation
             if place in unsent:
@@ -223,31 +227,21 @@ class Router:
         if not own:
             return None
         physics = contact.delay_s, contact.bytes_per_s
-        best = max(own, key=lambda each: ((each.delay_s, each.bytes_per_s) == physics, each.window_end_s))
-        return Window(self.time_s, instant(origin_s + best.window_end_s), best.chance), best.bytes_per_s
+        best = max(own, key=lambda each: ((each.delay_s, each.bytes_per_s) == physics, each.end_s))
+        return Window(self.time_s, instant(origin_s + best.end_s), best.chance), best.bytes_per_s
 
     def open(self, instance: Instance) -> None:
         """As the destination, start the next generation of `instance`."""
         self._last_number += 1
         local_plan = self.local_plan(self.grid)
-        layout = layout_for(instance, local_plan, self._settings.most_deadlines)
-        classes = self._settings.route_classes or classes_for((), self.grid.length_s)
-        generation = Generation(instance, self._last_number, layout, "open", self._new_route(instance, layout, classes))
+        layout = layout_for(instance, local_plan, self._settings.most_deadlines, self._settings.gap_s)
+        generation = Generation(instance, self._last_number, layout, "open", self._new_route(instance, layout))
         generation.mark_all_unsent()
         self._begin(generation)
 
-    def _new_route(
-        self, instance: Instance, layout: AdvertLayout, classes: Sequence[RouteClass]
-    ) -> RouteState | ScheduledState:
-        local_plan = self.local_plan(layout.grid)
-        if not instance.spec.is_scheduled:
-            return RouteState(instance, layout, local_plan)
-        if self._own_ways is None or self._own_ways.local_plan is not local_plan:
-            by_round = [
-                {(peer, start_s): share for peer, start_s, share in each} for each in self._settings.free_shares
-            ]
-            self._own_ways = OwnWays(local_plan, by_round)
-        return ScheduledState(instance, local_plan, [self._own_ways.start(instance, each) for each in classes])
+    def _new_route(self, instance: Instance, layout: AdvertLayout) -> RouteState | ScheduledState:
+        kind = ScheduledState if instance.spec.is_scheduled else RouteState
+        return kind(instance, layout, self.local_plan(layout.grid))
 
     def release(self, instance: Instance) -> None:
         generation = self.generations.pop(instance, None)
@@ -321,9 +315,7 @@ class Router:
             self._last_number = max(self._last_number, advert.generation)
         # A generation that went on without us is of no use, so we ask for another by calling it stale.
         can_join = advert.state == "open" and instance.destination != self.name and not self.neighbours.has_news
-        if instance.spec.is_scheduled and not advert.classes:
-            can_join = False
-        route = self._new_route(instance, advert.frame, advert.classes) if can_join else None
+        route = self._new_route(instance, advert.frame) if can_join else None
         state: State = "open" if can_join else "stale"
         generation = Generation(instance, advert.generation, advert.frame, state, route, cause=sender)
         generation.heard_round = advert.round

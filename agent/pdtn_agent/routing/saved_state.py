@@ -4,6 +4,7 @@ Where nodes meet only now and then, one generation takes days to converge. A dev
 contacts could never take part in one, if it forgot what it had heard.
 """
 
+import math
 import zlib
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from pdtn_core.routing.scheduled.state import ScheduledState
 
 def fingerprint(settings: NodeSettings) -> int:
     """Of all that routes depend on. A state that was saved under other settings is not resumed."""
-    shape = settings.grid, settings.period_steps, settings.most_deadlines, settings.route_classes
+    shape = settings.grid, settings.period_steps, settings.most_deadlines, settings.gap_s
     basis = PROTOCOL_VERSION, settings.name, settings.policy, settings.links, sorted(settings.foreign), shape
     return zlib.crc32(msgspec.msgpack.encode(basis))
 
@@ -59,7 +60,7 @@ class SavedGeneration(Struct, array_like=True):
     changed_s: float
     choices: list[list[int]] | None = None
     heard_rows: dict[str, Rows] = {}
-    heard_curves: list[tuple[str, CurvePatch]] = []
+    heard_curves: dict[str, CurvePatch] = {}
 
     @staticmethod
     def of(each: Generation) -> "SavedGeneration":
@@ -69,11 +70,7 @@ class SavedGeneration(Struct, array_like=True):
             saved.choices = None if route.choices is None else route.choices.tolist()
             saved.heard_rows = {peer: Rows.of(advert, range(len(advert))) for peer, advert in route.heard.items()}
         elif route:
-            saved.heard_curves = [
-                (peer, CurvePatch(place, None, curve.packed))
-                for place, own in enumerate(route.by_class)
-                for peer, curve in own.heard.items()
-            ]
+            saved.heard_curves = {peer: CurvePatch.of(curve, math.inf) for peer, curve in route.heard.items()}
         return saved
 
     def restored(self, route: RouteState | ScheduledState | None) -> Generation:
@@ -85,10 +82,9 @@ class SavedGeneration(Struct, array_like=True):
             for peer, rows in self.heard_rows.items():
                 route.hear(peer, *rows.applied_to(None, route.shape))
         elif route:
-            for patch in own.curves:
-                route.by_class[patch.route_class].curve = patch.applied_to(BOTTOM)[0]
-            for peer, patch in self.heard_curves:
-                route.by_class[patch.route_class].hear(peer, *patch.applied_to(BOTTOM))
+            route.advert = own.curve.applied_to(BOTTOM)[0] if own.curve else BOTTOM
+            for peer, patch in self.heard_curves.items():
+                route.hear(peer, *patch.applied_to(BOTTOM))
         return Generation(
             instance=own.instance,
             number=own.generation,

@@ -177,3 +177,16 @@ def links_by_node(links: Iterable[Link]) -> dict[str, list[Link]]:
         own.setdefault(link.a, []).append(link)
         own.setdefault(link.b, []).append(link)
     return own
+
+
+def component(node: str, links: Iterable[Link]) -> set[str]:
+    """The nodes that `links` connect to `node`, in either direction, with `node` itself."""
+    neighbours: dict[str, set[str]] = {}
+    for link in links:
+        neighbours.setdefault(link.a, set()).add(link.b)
+        neighbours.setdefault(link.b, set()).add(link.a)
+    found, frontier = {node}, {node}
+    while frontier:
+        frontier = set().union(*(neighbours.get(each, ()) for each in frontier)) - found
+        found |= frontier
+    return found

@@ -180,6 +180,14 @@ class LocalPlan:
         return slices_of(self.node, links or self._links, self.grid)
 
     @cached_property
+    def incoming_slices(self) -> dict[str, list[Slice]]:
+        """By neighbour, those on which it can send to this node."""
+        by_peer: dict[str, list[Link]] = {}
+        for link in self._links:
+            by_peer.setdefault(link.peer_of(self.node), []).append(link)
+        return {peer: slices_of(peer, by_peer[peer], self.grid) for peer in sorted(by_peer)}
+
+    @cached_property
     def slice_starts(self) -> list[float]:
         return [each.start_s for each in self.slices]
 

@@ -6,7 +6,6 @@ Times here count from the start of the grid, so that the same slices serve every
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +13,13 @@ import numpy as np
 from pdtn_core.contacts.grid import TICK_S, Grid, instant
 from pdtn_core.contacts.links import Link, Window, given_unmet, join_certain
 
-# A certain window with a rate is cut into slices, so that its busy hours can be told from its quiet ones.
-_SLICES_PER_HORIZON, _MIN_SLICE_S = 64, 600.0
-
 
 class Slice(NamedTuple):
-    """A stretch of one window. A bundle may start to leave within the slice, and must have left by the window's end."""
+    """A window, or the part of one in which no better link to the same peer is open."""
 
     start_s: float
     end_s: float
     peer: str
-    window_end_s: float
     chance: float
     delay_s: float
     bytes_per_s: float | None
@@ -75,9 +70,10 @@ def slices_of(node: str, links: Sequence[Link], grid: Grid) -> list[Slice]:
             for window in windows:
                 start_s = max(0.0, instant(window.start_s - grid.start_s))
                 end_s = min(horizon_s, instant(max(window.end_s, window.start_s + TICK_S) - grid.start_s))
-                slices += _cut(Slice(start_s, end_s, peer, end_s, window.probability, delay_s, rate), horizon_s)
+                if end_s > start_s:
+                    slices.append(Slice(start_s, end_s, peer, window.probability, delay_s, rate))
             better = join_certain(better + [window for window in windows if window.probability == 1])
-    return sorted(slices, key=lambda each: each[:6])
+    return sorted(slices, key=lambda each: each[:5])
 
 
 def _outside(window: Window, covers: Sequence[Window]) -> Iterator[Window]:
@@ -90,14 +86,3 @@ def _outside(window: Window, covers: Sequence[Window]) -> Iterator[Window]:
             start_s = cover.end_s
     if start_s < window.end_s or start_s == window.start_s:
         yield Window(start_s, window.end_s, window.probability)
-
-
-def _cut(whole: Slice, horizon_s: float) -> list[Slice]:
-    length_s = whole.end_s - whole.start_s
-    if length_s <= 0:
-        return []
-    count = int(length_s / max(horizon_s / _SLICES_PER_HORIZON, _MIN_SLICE_S))
-    if whole.chance < 1 or not whole.bytes_per_s or count < 2:
-        return [whole]
-    edges = [instant(whole.start_s + length_s * place / count) for place in range(count)]
-    return [whole._replace(start_s=start_s, end_s=end_s) for start_s, end_s in pairwise([*edges, whole.end_s])]

@@ -11,6 +11,7 @@ from pdtn_core.contacts.grid import Grid
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.contacts.local_risks import Odds
 from pdtn_core.routing.order_spec import ORDER_SPECS, Order, OrderSpec
+from pdtn_core.routing.scheduled.scale import DEFAULT_GAP_S
 
 # The own columns of an advert. VALUE is 2H minus the expected arrival step, where never arriving counts as 2H.
 VALUE = 0
@@ -69,6 +70,8 @@ class AdvertLayout:
 
     grid: Grid
     deadlines: tuple[int, ...] = ()
+    #: Under `scheduled`: the usual time between contacts, by which its curves weigh a delay.
+    gap_s: float = DEFAULT_GAP_S
 
     def columns(self, order: Order) -> int:
         return ORDER_SPECS[order].own_columns + len(self.deadlines)
@@ -79,11 +82,13 @@ class AdvertLayout:
         return known[np.searchsorted(self.deadlines, np.arange(self.grid.steps), side="right")]
 
 
-def layout_for(instance: Instance, destination: LocalPlan, max_deadlines: int = 0) -> AdvertLayout:
+def layout_for(
+    instance: Instance, destination: LocalPlan, max_deadlines: int = 0, gap_s: float = DEFAULT_GAP_S
+) -> AdvertLayout:
     """The destination's choice of layout. A long grid carries at most `max_deadlines` columns of B."""
     grid = destination.grid
     if instance.spec.is_scheduled:
-        return AdvertLayout(grid)
+        return AdvertLayout(grid, gap_s=gap_s)
     if not instance.spec.ranks_by_value or grid.steps <= WHOLE_DISTRIBUTION_STEPS:
         return AdvertLayout(grid, destination.arrival_steps)
     if not max_deadlines:

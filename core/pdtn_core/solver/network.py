@@ -17,22 +17,21 @@ from pdtn_core.routing import kernels, orders
 from pdtn_core.routing.instance import AdvertLayout, Instance, layout_for
 from pdtn_core.routing.ranked import MAX_HOPS
 from pdtn_core.routing.route_state import RouteState
+from pdtn_core.routing.scheduled.scale import DEFAULT_GAP_S
 from pdtn_core.routing.tables import Table
 from pdtn_core.solver.opportunistic import EdgeArrays, backward_pass
-from pdtn_core.solver.scheduled import DeclaredLoad, ScheduledSolver
+from pdtn_core.solver.scheduled import ScheduledSolver
 
 Solution = dict[str, RouteState]
 
 
 class Network:
-    """Every node's local plan on one grid. Only `scheduled` needs the `load`."""
+    """Every node's local plan on one grid. Only `scheduled` needs the usual `gap_s` between contacts."""
 
-    def __init__(
-        self, nodes: Iterable[str], links: Sequence[Link], grid: Grid, load: DeclaredLoad | None = None
-    ) -> None:
+    def __init__(self, nodes: Iterable[str], links: Sequence[Link], grid: Grid, gap_s: float = DEFAULT_GAP_S) -> None:
         own = links_by_node(links)
         self.grid = grid
-        self._load = load or DeclaredLoad({})
+        self.gap_s = gap_s
         self.local_plans = {node: LocalPlan(node, own.get(node, []), grid) for node in sorted(nodes)}
         self.senders: dict[str, list[str]] = {node: [] for node in self.local_plans}
         for node, local_plan in self.local_plans.items():
@@ -45,13 +44,16 @@ class Network:
 
     @cached_property
     def scheduled(self) -> ScheduledSolver:
-        return ScheduledSolver(self.local_plans, self.senders, self._load)
+        return ScheduledSolver(self.local_plans, self.senders, AdvertLayout(self.grid, gap_s=self.gap_s))
 
     def tables(self, instances: Sequence[Instance]) -> dict[Instance, dict[str, Table]]:
         """Under any order."""
         stepped = self.solve(each for each in instances if not each.spec.is_scheduled)
         return {
-            each: tables_of(stepped[each]) if each in stepped else self.scheduled.tables(each) for each in instances
+            each: tables_of(stepped[each])
+            if each in stepped
+            else {node: state.table() for node, state in self.scheduled.solve(each).items()}
+            for each in instances
         }
 
     def unsolved(self, instance: Instance, max_deadlines: int | None) -> Solution:

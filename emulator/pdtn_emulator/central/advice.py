@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pdtn_agent.protocol.bundles import Bundle
-from pdtn_core.solver.scheduled import DeclaredLoad
 from pdtn_emulator.central.merging import merged
 from pdtn_emulator.central.reference import Reference, Tables
 from pdtn_emulator.central.sampling import Sample, Sampler
@@ -21,7 +20,7 @@ _MAX_SLICES, _MAX_CELLS = 12_000, 20_000_000
 
 
 def policy_advice(reference: Reference, own_tables: Mapping[str, Tables], share_forecast: float = 0.0) -> list[str]:
-    """Plays the same few worlds under both policies, and `scheduled` with no planning."""
+    """Plays the same few worlds under both policies."""
     scenario = reference.scenario
     has_doubt = scenario.risks or any(window.probability < 1 for link in scenario.links for window in link.windows)
     if not scenario.has_single_next_hop or scenario.training or not (has_doubt or scenario.load_may_matter):
@@ -30,7 +29,6 @@ def policy_advice(reference: Reference, own_tables: Mapping[str, Tables], share_
         return []
     ours = replace(undisturbed(scenario), bundles=bundles)
     theirs = ours.with_routing(policy="scheduled", options={})
-    theirs = replace(theirs, planned_load=DeclaredLoad({node: own[:1] for node, own in theirs.load.classes.items()}))
     count = min(max(_MAX_BUNDLES // len(bundles), _MIN_WORLDS), _MAX_WORLDS)
     possible = Worlds(ours)
     every = possible.every(count)

@@ -147,7 +147,10 @@ def planned_forecast(scenario: Scenario, bundle: Bundle, cdf: Floats, plan: Plan
 def scheduled_forecast(reference: Reference, bundle: Bundle) -> BundleForecast:
     """The chance that the source reads from its own curves. The delay is left for a simulation to find."""
     scenario = reference.scenario
-    view = SourceView(reference.schedule(bundle), scenario.network.local_plans[bundle.source], bundle)
+    network = scenario.network
+    view = SourceView.when_empty(
+        bundle, reference.schedule(bundle), network.scheduled.layout, network.local_plans[bundle.source]
+    )
     chance = view.chance(view.copies(scenario.file.routing.copies) if bundle.guarantee else 1)
     return BundleForecast(Delay(np.zeros(0), np.zeros(0)), chance, is_approximate=True)
 

@@ -56,7 +56,7 @@ def under_load(
     if is_known or not needs_simulation(scenario):
         return LoadForecasts(modelled)
     demand = demand or merged(scenario, apart=watched)
-    played = replace(undisturbed(scenario), bundles=demand.bundles, planned_load=scenario.load)
+    played = replace(undisturbed(scenario), bundles=demand.bundles)
     places = {bundle.id: place for place, bundle in enumerate(demand.bundles)}
     bundles = {each.id: (each, places[demand.stand_ins[each.id]]) for each in scenario.bundles if each.id in modelled}
     promised = {each: forecast for each, forecast in modelled.items() if bundles[each][0].guarantee}

@@ -1,7 +1,9 @@
 """The central solver's answers for one scenario, each computed once."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from pdtn_agent.protocol.bundles import Bundle
@@ -26,6 +28,7 @@ Tables = dict[str, Table]
 Cdfs = dict[tuple[str, Send], tuple[StepCdf, int]]
 # A scheme takes room for every step, so only so many are kept. Bundles come in order of time, and reuse recent ones.
 _MAX_SCHEME_CELLS = 2_000_000
+_MAX_EXACT_SIZES = 4
 
 
 class Findings(NamedTuple):
@@ -48,7 +51,7 @@ class Reference:
         self.cdfs: Cdfs = {}
         self._tables: dict[Instance, Tables] = {}
         self._solutions: dict[Instance, Solution] = {}
-        self._schedules: dict[str, dict[str, Schedule]] = {}
+        self._schedules: dict[tuple[str, int], dict[str, Schedule]] = {}
         self._ordinary: dict[tuple[str, str, int, int, bool], Scheme] = {}
         self._schemes: dict[tuple[Instance, str, int, int], Scheme] = {}
 
@@ -95,11 +98,24 @@ class Reference:
         return self._solutions[instance]
 
     def schedule(self, bundle: Bundle) -> Schedule:
-        """Under `scheduled`: that of the bundle's source toward its destination."""
-        if bundle.destination not in self._schedules:
-            states = self.scenario.network.scheduled.solve(*self.scenario.base_instances([bundle.destination]))
-            self._schedules[bundle.destination] = {node: state.schedule() for node, state in states.items()}
-        return self._schedules[bundle.destination][bundle.source]
+        """Under `scheduled`: that of the bundle's source. With many sizes, it is for one a little smaller."""
+        size = bundle.size
+        if size and len(self._sizes[bundle.destination]) > _MAX_EXACT_SIZES:
+            size = 4 ** ((size.bit_length() - 1) // 2)
+        if (key := (bundle.destination, size)) not in self._schedules:
+            use_kernels_if_large(self.scenario, self.scenario.destinations)
+            (instance,) = self.scenario.base_instances([bundle.destination])
+            states = self.scenario.network.scheduled.solve_class(instance, size)
+            self._schedules[key] = {node: state.schedule() for node, state in states.items()}
+        return self._schedules[key][bundle.source]
+
+    @cached_property
+    def _sizes(self) -> dict[str, set[int]]:
+        """By destination."""
+        sizes = defaultdict[str, set[int]](set)
+        for bundle in self.scenario.bundles:
+            sizes[bundle.destination].add(bundle.size)
+        return sizes
 
     def forward_passes(self, destination: str, as_nodes: bool = False) -> list[ForwardPass]:
         """Under `opportunistic`: one for each way of counting contact windows.

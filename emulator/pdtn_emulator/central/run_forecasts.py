@@ -97,7 +97,7 @@ def _of_stand_ins(reference: Reference, demand: Merged) -> Reference:
     """For the bundles that have lent a stand-in their id, each at its own size."""
     scenario, ids = reference.scenario, {bundle.id for bundle in demand.bundles}
     own = tuple(bundle for bundle in scenario.bundles if bundle.id in ids)
-    return Reference(replace(scenario, bundles=own, planned_load=scenario.load if scenario.is_scheduled else None))
+    return Reference(replace(scenario, bundles=own))
 
 
 def _modelled(reference: Reference, choices: Choices) -> dict[str, BundleForecast]:

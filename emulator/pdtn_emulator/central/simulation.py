@@ -1,4 +1,4 @@
-"""Playing a scenario's bundles on simulated nodes before a run, to plan for them or to forecast.
+"""Playing a scenario's bundles on simulated nodes before a run, to forecast it.
 
 The nodes are the real ones, so whatever a run would do to a bundle, a simulation does too.
 """
@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from pdtn_agent.protocol.message_faults import MessageFaults
 from pdtn_agent.routing.installed import InstalledRoutes
+from pdtn_core.contacts.links import component
 from pdtn_core.routing.instance import AdvertLayout, Instance
 from pdtn_core.routing.tables import Table
 from pdtn_emulator.central.reference import Reference, Tables
-from pdtn_emulator.central.verdict import component
 from pdtn_emulator.contacts.contact_file import Contact
 from pdtn_emulator.engine.contacts import contacts_of
 from pdtn_emulator.engine.ledger import Ledger, OnRecord
@@ -35,8 +35,7 @@ def central_routes(
     """
     scenario = reference.scenario
     instances = scenario.base_instances(destinations or scenario.destinations)
-    if not scenario.is_scheduled:
-        reference.solve(each for each in instances if each.destination not in own_tables)
+    reference.solve(each for each in instances if each.destination not in own_tables)
     routes: CentralRoutes = {}
     for instance in instances:
         # Only nodes connected to the destination would have heard an advert. The others must get no route at all,
@@ -52,7 +51,7 @@ def _routes_of(reference: Reference, instance: Instance, tables: Tables | None) 
     plain = InstalledRoutes(1, AdvertLayout(grid), Table(grid), None, grid.start_s)
     if instance.spec.is_scheduled:
         states = reference.scenario.network.scheduled.solve(instance)
-        return {node: replace(plain, schedule=state.schedule()) for node, state in states.items()}
+        return {node: replace(plain, layout=each.layout, schedule=each.schedule()) for node, each in states.items()}
     if instance.spec.is_anypath:
         solution = reference.solution(instance)
         # Tables are slow to list, and forwarding reads them only to leave early over a certain contact.
@@ -65,8 +64,13 @@ def _routes_of(reference: Reference, instance: Instance, tables: Tables | None) 
 
 
 def undisturbed(scenario: Scenario) -> Scenario:
-    """The scenario as its nodes expect it: with no faults, and with routes that have converged before it starts."""
-    scenario = scenario.with_routing(adverts="always")
+    """The scenario as its nodes expect it: with no faults, and with routes that have converged before it starts.
+
+    Under `scheduled` adverts go on after that, and a backhaul makes a difference to them.
+    """
+    scenario = scenario.with_routing(
+        adverts="provisioned" if scenario.is_scheduled and not scenario.has_backhaul else "always"
+    )
     return replace(scenario, file=scenario.file.model_copy(update={"faults": None}), events=(), unforeseen=())
 
 

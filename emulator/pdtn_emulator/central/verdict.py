@@ -1,16 +1,16 @@
 """Did the agents reach the right tables?"""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pdtn_agent.protocol.commands import InstanceReport
-from pdtn_core.contacts.links import Link
+from pdtn_core.contacts.links import component
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.routing.instance import Instance
-from pdtn_core.routing.scheduled.tables import exact_grid
+from pdtn_core.routing.scheduled.state import exact_grid
 from pdtn_core.routing.tables import Table
 from pdtn_core.solver.network import Network
 from pdtn_core.solver.stability import unstable_nodes
@@ -50,19 +50,6 @@ class RoutingVerdict:
         return remarks
 
 
-def component(node: str, links: Iterable[Link]) -> set[str]:
-    """The nodes that `links` connect to `node`, in either direction, with `node` itself."""
-    neighbours: dict[str, set[str]] = {}
-    for link in links:
-        neighbours.setdefault(link.a, set()).add(link.b)
-        neighbours.setdefault(link.b, set()).add(link.a)
-    found, frontier = {node}, {node}
-    while frontier:
-        frontier = set().union(*(neighbours.get(each, ()) for each in frontier)) - found
-        found |= frontier
-    return found
-
-
 def _unstable(network: Network, instance: Instance, tables: dict[str, Table], snapshot: Snapshot) -> list[str]:
     """For an order with no unique answer: the nodes whose tables are not a fixed point of the route update."""
     reports, destination = snapshot.reports.get(instance, {}), instance.destination
@@ -77,7 +64,7 @@ def _unstable(network: Network, instance: Instance, tables: dict[str, Table], sn
 
 
 def _other_curves(network: Network, instance: Instance, reports: Mapping[str, InstanceReport]) -> set[str]:
-    """Under `scheduled` a table shows one class only. These nodes differ from the reference in any class."""
+    """Under `scheduled` a table shows only next hops. These nodes differ from the reference in their curves."""
     if not instance.spec.is_scheduled:
         return set()
     expected = {node: state.schedule().digest() for node, state in network.scheduled.solve(instance).items()}
@@ -95,12 +82,12 @@ def verdicts(reference: Reference, snapshot: Snapshot, instances: Sequence[Insta
     is_intact = links == list(scenario.links)
     network = scenario.network
     if not is_intact:
-        network = Network(scenario.nodes, links, scenario.grid, replace(scenario.load, solved={}))
+        network = Network(scenario.nodes, links, scenario.grid, scenario.gap_s)
     if not is_intact and scenario.is_scheduled:
         # A node keeps its links to a neighbour that it cannot hear. They are of no use, but their edges can change
         # the last bit of a curve.
         senders = network.senders
-        network = Network(scenario.nodes, snapshot.links, scenario.grid, replace(scenario.load, solved={}))
+        network = Network(scenario.nodes, snapshot.links, scenario.grid, scenario.gap_s)
         network.senders = senders
     unique = [instance for instance in instances if instance.spec.has_unique_answer]
     if is_intact:

@@ -59,8 +59,7 @@ class Trial:
         self.open_contacts.obstruct(self.fleet.down, controller.cut)
         policy = policy_class(scenario.policy)
         self._needs_every_contact = policy.learns or scenario.uses_encounter_recency or not scenario.has_backhaul
-        greets_strangers = policy.books_queue and (scenario.replay is not None or bool(scenario.unforeseen))
-        greets = policy.greets or policy.replicates or greets_strangers or self._needs_every_contact
+        greets = policy.greets or policy.replicates or policy.books_queue or self._needs_every_contact
         self.runner = InstantRunner(
             fleet=self.fleet,
             open_contacts=self.open_contacts,

@@ -12,7 +12,6 @@ from pdtn_emulator.central.forecast import BundleForecast, single_copy_cdfs
 from pdtn_emulator.central.load_forecast import needs_simulation
 from pdtn_emulator.central.pitfalls import foreign_note, pitfalls
 from pdtn_emulator.central.reference import Findings, Reference
-from pdtn_emulator.central.rounds import with_planned_load
 from pdtn_emulator.central.run_forecasts import Choices, RunForecasts, depends_on_choices, run_forecasts
 from pdtn_emulator.common.files import fresh_folder
 from pdtn_emulator.common.progress import progress
@@ -59,7 +58,7 @@ def run_with_forecasts(
 ) -> tuple[RunResult, Mapping[str, BundleForecast]]:
     """With each bundle's whole forecast, of which the result keeps only the chance."""
     require_room(scenario, scenario.destinations, launch.memory_use)
-    if launch.launcher == "sim":
+    if launch.launcher == "sim" or scenario.is_scheduled:
         use_kernels_if_large(scenario, scenario.destinations)
     if shows_progress and launch.launcher != "sim" and (advice := launcher_advice(scenario)):
         # Said at once, since the result's notes would come hours too late.
@@ -79,7 +78,7 @@ def _run_into(
         # Sources judge their guarantees on the corrected forecast.
         with progress("testing the forecast", None, shows_progress):
             scenario = calibrated(scenario)
-    scenario, congestion = with_planned_load(scenario, shows_progress), Congestion()
+    congestion = Congestion()
     is_apart = _is_worth_a_core(scenario) or (page is not None and scenario.has_forecast)
     with (
         in_background(lambda: _central_answers(scenario, is_apart), is_apart) as central_answers,

@@ -10,7 +10,7 @@ from pdtn_emulator.scenario.scenario import Scenario
 _SETTING = "PDTN_KERNELS"
 # The kernels save more time than numba takes to load from so many routing cells, by order. A node counts for so many
 # cells more, since with numpy even the smallest update takes a while.
-_MIN_CELLS = {"opportunistic": 200_000, "ranked": 2_000_000}
+_MIN_CELLS = {"opportunistic": 200_000, "ranked": 2_000_000, "scheduled": 200_000}
 _CELLS_PER_NODE = 4000
 
 
@@ -26,5 +26,5 @@ def wants_kernels(scenario: Scenario, destinations: Sequence[str]) -> bool:
 
 def use_kernels_if_large(scenario: Scenario, destinations: Sequence[str]) -> None:
     """Call it before forking, so that the processes share numba's memory. The kernels then stay on."""
-    if not kernels.are_on and wants_kernels(scenario, destinations):
-        kernels.switch_on()
+    if wants_kernels(scenario, destinations):
+        kernels.switch_on(scenario.order)

@@ -1,7 +1,7 @@
 """The parent of a run's agents and broker.
 
 It imports the agent once and forks, so that a hundred agents start in a second and share their memory. Given
-`kernels` after its scratch folder, it loads the compiled kernels for them too.
+an order after its scratch folder, it loads that order's compiled kernels for them too.
 Requests come as JSON lines on standard input. When that closes, for whatever reason the emulator is gone,
 it kills what it started and removes the run's scratch folder.
 """
@@ -77,8 +77,8 @@ def _obey(request: dict[str, Any], children: dict[int, str], lifeline: tuple[int
     if request["kind"] == "agent" and _MODULES["agent"] not in sys.modules:
         for module in (_MODULES["agent"], *_IMPORTED_LATE):
             importlib.import_module(module)
-        if "kernels" in sys.argv[2:]:
-            importlib.import_module("pdtn_core.routing.kernels").switch_on()
+        for order in sys.argv[2:]:
+            importlib.import_module("pdtn_core.routing.kernels").switch_on(order)
         gc.freeze()
     pid = os.fork()
     if pid == 0:

@@ -56,7 +56,7 @@ class Processes:
     does. A process that ends without being killed through here is an error, which `check` raises.
     """
 
-    def __init__(self, logs: Path, uses_kernels: bool = False) -> None:
+    def __init__(self, logs: Path, compiled_order: str | None = None) -> None:
         self.scratch = Path(tempfile.mkdtemp(prefix="pdtn-"))
         #: Once a broker has been started: the file from which an external agent gets its password.
         self.password_path: Path | None = None
@@ -65,7 +65,7 @@ class Processes:
         self._hosts: dict[str, str] = {}
         self._deaths: list[tuple[str, int]] = []
         self._kills: queue.Queue[None] = queue.Queue()
-        arguments = [str(self.scratch), *(["kernels"] if uses_kernels else [])]
+        arguments = [str(self.scratch), *([compiled_order] if compiled_order else [])]
         # A session of its own keeps Ctrl-C from the agents: we end them in order, by closing the pipe.
         self._fork_server = subprocess.Popen(
             [sys.executable, "-P", "-m", "pdtn_emulator.launchers.fork_server", *arguments],

@@ -5,19 +5,13 @@ that is too large to solve here goes without it.
 """
 
 import zlib
-from collections.abc import Iterator
-from dataclasses import replace
 
-from pdtn_agent.routing.installed import InstalledRoutes
 from pdtn_agent.settings import NodeSettings
-from pdtn_core.routing.instance import WHOLE_DISTRIBUTION_STEPS, AdvertLayout, Instance
+from pdtn_core.routing.instance import WHOLE_DISTRIBUTION_STEPS, Instance
 from pdtn_core.routing.order_spec import ORDER_SPECS
-from pdtn_core.routing.route_state import RouteState
-from pdtn_core.routing.scheduled.state import ScheduledState
 from pdtn_core.solver.network import Network
-from pdtn_core.solver.scheduled import DeclaredLoad
-from pdtn_emulator.central.verdict import component
 from pdtn_emulator.provisioning.timetable import Timetable, most_deadlines
+from pdtn_emulator.scenario.first_routes import packed_first_routes
 from pdtn_emulator.scenario.scenario import Scenario
 
 # The numbers in all devices' tables together. Solving so many takes a minute or two.
@@ -44,25 +38,11 @@ def first_tables(
     links = [timetable.placed(link) for link in scenario.links if {link.a, link.b}.isdisjoint(scenario.foreign_nodes)]
     # Where every link repeats, any period serves, and the first makes the files the same on any day.
     grid = settings.grid if settings.repeats else settings.grid_at(now_s)
-    load = DeclaredLoad(dict.fromkeys(ours, settings.route_classes))
-    network = Network(ours, links, grid, load)
+    network = Network(ours, links, grid, settings.gap_s)
     for destination in ours:
-        # A node that no chain of links joins to the destination would never hear an advert.
-        connected = component(destination, links) - {destination}
-        for name, route, layout in _solved(network, Instance(destination, scenario.order), settings.most_deadlines):
-            if name in connected:
-                routes = replace(InstalledRoutes.of(route, 0, layout, grid.start_s), is_converged=True)
-                tables[name][destination] = zlib.compress(routes.packed(), 1)
-        load.solved.clear()
+        instance = Instance(destination, scenario.order)
+        for name, own in packed_first_routes(network, links, [instance], settings.most_deadlines).items():
+            if name != destination:
+                tables[name][destination] = zlib.compress(own[destination], 1)
+        network.scheduled.forget()
     return tables
-
-
-def _solved(
-    network: Network, instance: Instance, deadlines: int
-) -> Iterator[tuple[str, RouteState | ScheduledState, AdvertLayout]]:
-    if instance.spec.is_scheduled:
-        for name, state in network.scheduled.solve(instance).items():
-            yield name, state, AdvertLayout(network.grid)
-    else:
-        for name, route in network.solve([instance], deadlines)[instance].items():
-            yield name, route, route.layout

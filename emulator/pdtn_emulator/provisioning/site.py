@@ -121,7 +121,7 @@ def site_folders(
     names = file_names(list(scenario.nodes))
     use_kernels_if_large(scenario, scenario.nodes)
     timetables = device_timetables(scenario, timetable)
-    all_settings = device_settings(calibrated_for_devices(scenario, timetable), timetable, scenario.fragment_bytes)
+    all_settings = device_settings(calibrated_for_devices(scenario, timetable), timetable)
     tables = first_tables(scenario, timetable, all_settings[0], now_s)
     for settings in all_settings:
         member = members.by_name[settings.name]

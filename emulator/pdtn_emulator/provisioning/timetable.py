@@ -9,9 +9,8 @@ from msgspec import structs
 
 from pdtn_agent.settings import NodeSettings, Timing
 from pdtn_core.contacts.clock import Clock
-from pdtn_core.contacts.grid import TICK_S, Grid, instant, rounded_down
+from pdtn_core.contacts.grid import Grid, instant, rounded_down
 from pdtn_core.contacts.links import Link, Span
-from pdtn_core.routing.scheduled.classes import RouteClass
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.values import parse_time
 from pdtn_emulator.common.zones import DAY_S, EARLIEST_DATE_S, YEAR_S, clock_from, offset_s
@@ -24,8 +23,6 @@ _CLOCK_YEARS = 20
 _MIN_RENEWAL_S = 3600.0
 # What a node keeps of B for all destinations together, in numbers. It bounds how fine a forecast can be.
 _FORECAST_CELLS, _MIN_DEADLINES = 300_000, 8
-# Under `scheduled`, the like in route classes.
-_ROUTE_CLASSES, _MIN_CLASSES, _MAX_CLASSES = 96, 2, 16
 # Hops in quicker succession than this count as one run toward the hop limit.
 _MAX_REST_S = 5.0
 
@@ -126,27 +123,19 @@ def timetable_notes(scenario: Scenario, timetable: Timetable) -> Iterator[str]:
     yield from local_time_notes(scenario.file, *_years_in_use(timetable.grid), timetable.shift_s)
 
 
-def _route_classes(scenario: Scenario, grid: Grid, fragment: int) -> tuple[RouteClass, ...]:
-    """Nobody has declared what devices will send. So there is one size, and deadlines spread over the whole grid."""
-    count = min(max(_ROUTE_CLASSES // len(scenario.nodes), _MIN_CLASSES), _MAX_CLASSES) if scenario.is_scheduled else 0
-    deadlines_s = (instant(grid.length_s * (count - place) / count - TICK_S) for place in range(count))
-    return tuple(RouteClass(fragment, 0.0, deadline_s) for deadline_s in deadlines_s)
-
-
 def most_deadlines(scenario: Scenario, timetable: Timetable) -> int:
     return max(_MIN_DEADLINES, _FORECAST_CELLS // (timetable.grid.steps * len(scenario.nodes)))
 
 
-def device_settings(scenario: Scenario, timetable: Timetable, fragment: int) -> list[NodeSettings]:
+def device_settings(scenario: Scenario, timetable: Timetable) -> list[NodeSettings]:
     """Every node is a destination, because any may be sent a file or a receipt."""
-    classes, whole_plan = _route_classes(scenario, timetable.grid, fragment), [*map(timetable.placed, scenario.links)]
+    whole_plan = [*map(timetable.placed, scenario.links)]
     # A correction counts the network's activity on each step, and a device may send on any step of its longer grid.
     corrections = replace(scenario, grid=replace(scenario.grid, steps=timetable.grid.steps)).corrections
     return [
         structs.replace(
             settings,
             links=tuple(map(timetable.placed, settings.links)),
-            route_classes=classes,
             contact_plan=tuple(whole_plan) if settings.contact_plan else (),
             grid=timetable.grid,
             period_steps=timetable.period_steps,
@@ -155,9 +144,8 @@ def device_settings(scenario: Scenario, timetable: Timetable, fragment: int) -> 
             corrections=corrections,
             most_deadlines=most_deadlines(scenario, timetable),
             deliver_on_sight=scenario.file.routing.deliver_on_sight is not False,
-            # A device sends adverts over whatever is there, and resends as over a backhaul.
-            adverts="always",
             rest_s=min(timetable.grid.step_s / 2, _MAX_REST_S),
         )
-        for settings in scenario.node_settings(Timing(), scenario.nodes)
+        # A device sends adverts over whatever is there, and resends as over a backhaul.
+        for settings in scenario.with_routing(adverts="always").node_settings(Timing(), scenario.nodes)
     ]

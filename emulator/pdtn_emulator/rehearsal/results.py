@@ -11,7 +11,7 @@ import numpy as np
 
 from pdtn_agent.protocol.commands import InstanceReport
 from pdtn_core.delivery.guarantee import Delay
-from pdtn_core.routing.scheduled.tables import exact_grid
+from pdtn_core.routing.scheduled.state import exact_grid
 from pdtn_core.routing.tables import Interval, Table
 from pdtn_emulator.central.backtest import calibrated
 from pdtn_emulator.central.forecast import BundleForecast

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from pdtn_agent.policies import check_option, policy_class
+from pdtn_agent.policies import check_option, order_of, policy_class
 from pdtn_core.contacts.grid import Grid
 from pdtn_core.contacts.links import Link
 from pdtn_core.errors import InputError
+from pdtn_core.routing.order_spec import SCHEDULED
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.shipped_files import shipped_scenarios
 from pdtn_emulator.common.values import look_alikes, nearest
@@ -118,6 +119,10 @@ class _Resolver:
     def _check_routing(self, routing: RoutingSection) -> None:
         with self._document.at("routing", "policy"):
             known = policy_class(routing.policy).defaults
+        if "rounds" in routing.options and "rounds" not in known and order_of(routing.policy) == SCHEDULED.name:
+            # Scenarios and run folders of format 1 may have it.
+            del routing.options["rounds"]
+            self._notes.append("routing.options.rounds has no effect, since nodes find out the load by themselves")
         for option, value in routing.options.items():
             with self._document.at("routing", "options", option):
                 if option not in known:

@@ -142,7 +142,7 @@ def shortage(scenario: Scenario, destinations: Sequence[str], use: Use) -> str |
         return _too_much(f"playing {len(scenario.bundles):,} bundles", traffic, available, ways)
     if scenario.is_scheduled:
         needed = traffic + _FACTOR[use] * _PER_ROUTED_SLICE * scenario.slices_routed(destinations)
-        ways = ["fewer destinations, a shorter duration, or fewer routing.options.rounds"]
+        ways = ["fewer destinations or a shorter duration"]
         return None if needed <= available else _too_much("routing over these contacts", needed, available, ways)
     if traffic + footprint(scenario, destinations, is_worst_case=True).bytes_with(steps, use) <= available:
         return None

@@ -207,8 +207,9 @@ class RoutingSection(Section):
     threshold: Probability = 0.0
     """A scheme uses up the nodes whose reach is above this."""
     deliver_on_sight: bool | None = None
-    adverts: Literal["always", "contacts"] = "always"
-    """Whether adverts have a backhaul, or travel only while a contact is up."""
+    adverts: Literal["always", "contacts", "provisioned"] = "always"
+    """Whether adverts have a backhaul, or travel only while a contact is up. Under provisioned they do that, and nodes
+    begin with their first tables."""
     noise: float = Field(default=0.0, ge=0, le=1)
     """How far the links that nodes are told differ from the real ones."""
     options: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = {}

@@ -1,7 +1,6 @@
 """A scenario with everything resolved: files read, links learned or generated, bundles listed."""
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,8 +24,8 @@ from pdtn_core.delivery.measured import Measured
 from pdtn_core.errors import InputError
 from pdtn_core.routing.instance import Instance
 from pdtn_core.routing.order_spec import ORDER_SPECS, Order, OrderSpec
+from pdtn_core.routing.scheduled.scale import DEFAULT_GAP_S, usual_gap_s
 from pdtn_core.solver.network import Network
-from pdtn_core.solver.scheduled import DeclaredLoad
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.values import nearest, parse_name
 from pdtn_emulator.contacts.contact_file import Contact
@@ -36,16 +35,16 @@ from pdtn_emulator.learning.presence import Presence
 from pdtn_emulator.learning.training import Training
 from pdtn_emulator.learning.trust import Trust
 from pdtn_emulator.scenario.data_files import file_slots
-from pdtn_emulator.scenario.demand import route_classes
 from pdtn_emulator.scenario.document import Document
 from pdtn_emulator.scenario.faults import FaultEvent
+from pdtn_emulator.scenario.first_routes import packed_first_routes
 from pdtn_emulator.scenario.fragments import Wholes, fragment_bytes
 from pdtn_emulator.scenario.model import NodeSection, ScenarioFile
 
 _MAX_COPIES_UNLESS_SET = 16
 # How many columns of B the adverts carry on a long grid, where sources choose copies from them.
 GUARANTEE_DEADLINES = 24
-# Routing over one slice in one class takes about as long as over this many steps of one link.
+# Routing over one slice takes about as long as over this many steps of one link.
 _CELLS_PER_SLICE = 100
 
 
@@ -80,8 +79,6 @@ class Scenario:
     measured: dict[str, dict[str, dict[int, dict[int, Measured]]]] = field(default_factory=dict, repr=False)
     #: For chaos runs: sources go by prepared schemes, as a device out of reach does, and plan for no one bundle.
     prepares_schemes: bool = False
-    #: Under `scheduled`, once it has been worked out how full each contact will be.
-    planned_load: DeclaredLoad | None = field(default=None, repr=False)
     bundles: tuple[Bundle, ...] = field(default=(), repr=False)
     #: If any bundle has been cut, `bundles` are the fragments.
     wholes: Wholes | None = field(default=None, repr=False)
@@ -271,16 +268,12 @@ class Scenario:
 
     @cached_property
     def network(self) -> Network:
-        return Network(self.nodes, self.links, self.grid, self.load)
+        return Network(self.nodes, self.links, self.grid, self.gap_s)
 
     @cached_property
-    def load(self) -> DeclaredLoad:
-        """What the nodes are told of the traffic. Until a load is planned, they take every contact to be empty."""
-        if self.planned_load:
-            return self.planned_load
-        if not self.is_scheduled:
-            return DeclaredLoad({})
-        return DeclaredLoad(route_classes(self.nodes, self.bundles, self.file.start, self.end_s))
+    def gap_s(self) -> float:
+        """Under `scheduled`: the usual time between one node's contacts, which every node is told."""
+        return usual_gap_s(self.links, self.grid) if self.is_scheduled else DEFAULT_GAP_S
 
     @cached_property
     def buffers(self) -> dict[str, int]:
@@ -312,10 +305,8 @@ class Scenario:
         return len(self.links) * len(self.base_instances(destinations)) * self.grid.steps
 
     def slices_routed(self, destinations: Sequence[str]) -> int:
-        """Under `scheduled`: the slices of all nodes, each counted once for every class whose time it lies in."""
-        starts = sorted(start_s for plan in self.network.local_plans.values() for start_s in plan.slice_starts)
-        classes = (each for destination in destinations for each in self.load.classes[destination])
-        return sum(bisect_right(starts, each.deadline_s) - bisect_left(starts, each.start_s) for each in classes)
+        """Under `scheduled`: the slices of all nodes, once for each destination."""
+        return len(destinations) * sum(len(plan.slices) for plan in self.network.local_plans.values())
 
     def node(self, name: str) -> str:
         """A name from the user, checked."""
@@ -334,7 +325,11 @@ class Scenario:
 
     def node_settings(self, timing: Timing, destinations: Sequence[str]) -> list[NodeSettings]:
         own = links_by_node(self.links)
-        routing = self.file.routing
+        routing, first_routes = self.file.routing, {}
+        if routing.adverts == "provisioned":
+            first_routes = packed_first_routes(
+                self.network, self.links, self.base_instances(destinations), self.max_deadlines
+            )
         return [
             NodeSettings(
                 name=name,
@@ -357,8 +352,8 @@ class Scenario:
                 timing=timing,
                 measured=self.measured.get(name, {}),
                 has_risks=bool(self.risks),
-                route_classes=self.load.classes.get(name, ()),
-                free_shares=self.load.shares_to_tell(name),
+                gap_s=self.gap_s,
+                first_routes=first_routes.get(name, {}),
                 contact_plan=self.links if policy_class(self.policy).needs_contact_plan else (),
             )
             for name in self.nodes

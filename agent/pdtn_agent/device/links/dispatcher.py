@@ -22,6 +22,7 @@ from pdtn_agent.device.translation import DeletedError, StoredCopy, arrived
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.commands import MessageBatch
 from pdtn_agent.protocol.forwarding import ContactMessage, Data, Hello, Offer, Receipt, Reply, Verdict
+from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.protocol.records import Record
 from pdtn_agent.protocol.validation import InvalidMessageError
 from pdtn_agent.protocol.wire import Body, Packer, Unpacker
@@ -209,6 +210,8 @@ class Dispatcher:
                 if isinstance(message, Receipt):
                     for (_, done), reply in zip(arrivals[name], message.replies, strict=True):
                         done(reply)
+                elif isinstance(message, LiveAdvert):
+                    self._transport.send([(name, message)])
                 elif name in self._links:
                     self._links[name].say(message, now_s)
         self._on_records(records)

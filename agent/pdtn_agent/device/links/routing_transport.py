@@ -118,7 +118,7 @@ class RoutingTransport:
         if now >= self._tidy_at:
             self._tidy_at = now + _TIDY_EVERY_S
             node.forget_plans_before(node.time_s)
-        self._send(node.flush(now))
+        self.send(node.flush(now))
         if has_broker and node.prepare_schemes(self._guaranteed, now):
             self._wake()
         node.keep_interim_routes()
@@ -130,7 +130,7 @@ class RoutingTransport:
             self._last_packed = message, [deflated(packet) for packet in packets]
         return self._last_packed[1]
 
-    def _send(self, outgoing: list[tuple[str | None, RoutingMessage]]) -> None:
+    def send(self, outgoing: list[tuple[str | None, RoutingMessage]]) -> None:
         for receiver, message in outgoing:
             names = self._node.neighbours if receiver is None else [receiver]
             direct = [self._links[name] for name in names if name in self._links and self._links[name].is_ours]

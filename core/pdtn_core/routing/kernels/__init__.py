@@ -4,12 +4,14 @@ Loading numba takes half a second and 100 MB, so the kernels are off until `swit
 calls it, and only for a large run. A kernel for routes gives the same bits as the numpy code that it stands in for, so
 nodes with and without them agree on every table.
 
-numba renews its cache when a kernel's own file changes, and does not watch what that file imports. So a kernel calls
-only functions of its own file.
+numba renews its cache when a kernel's own file changes, and does not watch what that file imports. So a kernel in
+this folder calls only functions of its own file.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
+
+from pdtn_core.routing.order_spec import SCHEDULED
 
 if TYPE_CHECKING:
     from pdtn_core.routing.kernels import anypath as anypath
@@ -20,10 +22,17 @@ if TYPE_CHECKING:
 are_on = False
 
 
-def switch_on() -> bool:
-    """For this process and those that it forks. False if numba is missing, or does not work with this numpy."""
+def switch_on(order: str | None = None) -> bool:
+    """For this process and those that it forks. False if numba is missing, or does not work with this numpy.
+
+    Only the kernels that `order` uses are loaded.
+    """
     global are_on
     try:
+        if order == SCHEDULED.name:
+            compiled = import_module(f"{__name__}.scheduled").COMPILED
+            vars(import_module("pdtn_core.routing.scheduled.loops")).update(compiled)
+            return True
         for name in ("anypath", "ranked", "rows"):
             import_module(f"{__name__}.{name}")
     except (ImportError, OSError):

@@ -29,14 +29,15 @@ def helper(function: Function) -> Function:
     return cast("Function", numba.njit(**_HELPER_OPTIONS)(function))
 
 
-def kernel(*arguments: Any) -> Callable[[Function], Function]:
+def kernel(*arguments: Any, allocates: bool = False) -> Callable[[Function], Function]:
     """Compile at once, or load from the cache on disk, so that processes forked later need do neither."""
+    options: dict[str, Any] = _OPTIONS | {"_nrt": allocates}
 
     def compiled(function: Function) -> Function:
         try:
-            return cast("Function", numba.njit([arguments], cache=True, **_OPTIONS)(function))
+            return cast("Function", numba.njit([arguments], cache=True, **options)(function))
         except (RuntimeError, OSError, EOFError, UnpicklingError):
             # There is no folder for a cache, or the disk is full, or the cache is damaged.
-            return cast("Function", numba.njit([arguments], **_OPTIONS)(function))
+            return cast("Function", numba.njit([arguments], **options)(function))
 
     return compiled

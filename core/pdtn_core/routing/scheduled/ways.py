@@ -1,70 +1,134 @@
-"""A node's slices as one size of bundle finds them in one round, sorted into the intervals in which none changes."""
+"""A node's own contacts as arrays, and the room that its bookings leave on them."""
 
-from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+import math
 from typing import NamedTuple
 
-from pdtn_core.contacts.grid import TICK_S, instant
-from pdtn_core.contacts.slices import Slice
+from pdtn_core.arrays import Floats
+from pdtn_core.routing.scheduled.rows import piece_at
+from pdtn_core.routing.scheduled.values import ARRIVED, NET_OF_A_QUEUE, NOTHING, Value, leads_through
 
-#: By (peer, start of the slice): the share of days on which it still has room. Slices that are left out always do.
-FreeShares = Mapping[tuple[str, float], float]
-
-
-class Way(NamedTuple):
-    """A bundle that starts to leave from `start_s` and before `end_s` reaches `peer` `lag_s` later, with `chance`."""
-
-    start_s: float
-    end_s: float
-    peer: str
-    chance: float
-    lag_s: float
+#: The columns of `contacts`, which are sorted by `OPENS`. `PEER` is the neighbour's number, and `IS_UP` is 1 for a
+#: contact that is really under way.
+OPENS, CLOSES, PEER, TAG, CHANCE, DELAY, PER_BYTE, IS_UP = range(8)
+#: The last axis of `loads`, whose others are the level of priority and the contact. The contact is booked until `BUSY`
+#: on average, with that `VARIANCE`. Until `QUEUED` it is taken by bundles that are here and will surely use it.
+BUSY, VARIANCE, QUEUED = range(3)
+_LEAST_KEPT = 0.5
 
 
-class Ways:
-    """The intervals run from each of `edges` to the next. `open` and `opening` have the ways of each interval."""
+class Routing(NamedTuple):
+    """How one class of bundles is routed at one node. An array of classes has these as its columns."""
 
-    def __init__(self, slices: Sequence[Slice], size: int, free_shares: FreeShares) -> None:
-        ways = _ways_of(slices, size, free_shares)
-        self.edges = sorted({0.0, *(way.start_s for way in ways), *(way.end_s for way in ways)})
-        self.open: list[list[Way]] = [[] for _ in self.edges]
-        self.opening: list[list[Way]] = [[] for _ in self.edges]
-        self._by_peer: dict[str, list[Way]] = {}
-        places = {edge: place for place, edge in enumerate(self.edges)}
-        for way in ways:
-            self._by_peer.setdefault(way.peer, []).append(way)
-            self.opening[places[way.start_s]].append(way)
-            for place in range(places[way.start_s], places[way.end_s]):
-                self.open[place].append(way)
+    #: The number of the neighbour that is the destination, or -1.
+    destination: float
+    size: float
+    deadline: float
+    #: Bookings count against it if their level is no higher. The most urgent bundles have level 0.
+    level: float
+    #: Added to a neighbour's number, these give the keys of its first curve and of its later changes.
+    base_key: float
+    key: float
+    #: The network's usual time between contacts, and the delay that takes a factor of e off a bundle's worth.
+    gap: float
+    patience: float
+    #: Routes that lead back through this tag, or have more hops than this, are passed over. With -1 and infinity none
+    #: is, and then better news can never lower a curve.
+    own_tag: float
+    most_hops: float
+    #: Curves are worked out until this time. The node's first holds stand for whatever comes later.
+    horizon: float
+    #: A change in the earliest arrival is news if it is longer than this.
+    notable_delay: float
+    #: A change in the worth is news if it is more than this share.
+    tolerance: float
+    #: Until then the node's buffer has no room for a bundle of the class.
+    full_until: float
 
-    def count_edges(self, start_s: float, end_s: float) -> int:
-        return bisect_left(self.edges, end_s) - bisect_left(self.edges, start_s)
 
-    def last_use_s(self, peer: str, before_s: float) -> float:
-        """The time from which no bundle can leave here and reach `peer` before `before_s`."""
-        ways = self._by_peer.get(peer, ())
-        begun = ways[: bisect_left(ways, (before_s,))]
-        return min(before_s, max((way.end_s for way in begun), default=0.0))
+def routing_in(classes: Floats, row: int) -> Routing:
+    own = classes[row]
+    return Routing(
+        own[0],
+        own[1],
+        own[2],
+        own[3],
+        own[4],
+        own[5],
+        own[6],
+        own[7],
+        own[8],
+        own[9],
+        own[10],
+        own[11],
+        own[12],
+        own[13],
+    )
 
 
-def _ways_of(slices: Sequence[Slice], size: int, free_shares: FreeShares) -> list[Way]:
-    ways: list[Way] = []
-    # By window: the place in `ways` of its last slice, if that one is sure.
-    last_sure: dict[tuple[str, float, float], int] = {}
-    for each in slices:
-        sending_s = each.sending_s(size)
-        # A transfer that ends just as its window does has made it.
-        end_s = min(each.end_s, instant(each.window_end_s - sending_s + TICK_S))
-        chance = each.chance * free_shares.get((each.peer, each.start_s), 1.0)
-        if end_s <= each.start_s or not chance:
-            continue
-        window = each.peer, each.window_end_s, each.delay_s
-        before = last_sure.pop(window, None)
-        if chance == 1 and before is not None and ways[before].end_s == each.start_s:
-            ways[before] = ways[before]._replace(end_s=end_s)
-            last_sure[window] = before
-            continue
-        if chance == 1:
-            last_sure[window] = len(ways)
-        ways.append(Way(each.start_s, end_s, each.peer, chance, instant(sending_s + each.delay_s)))
-    return ways
+def hop_cost(routing: Routing) -> float:
+    """The share of its worth that a bundle loses over a hop that has a cost. It is that of waiting for one gap."""
+    return 1 - math.exp(-routing.gap / routing.patience)
+
+
+def kept_over(hops: float, chance: float, routing: Routing) -> float:
+    """The share of its worth that a bundle with this chance keeps over so many hops, once bundles flow.
+
+    A hop takes as much room whatever the bundle's chance, so it costs an unlikely bundle more of the little it has.
+    """
+    return max(_LEAST_KEPT, 1 - hops * hop_cost(routing) / chance)
+
+
+def sending_time(contacts: Floats, contact: int, size: float) -> float:
+    return float(math.floor(size * contacts[contact, PER_BYTE] + 0.5))
+
+
+def room(begins: float, closes: float, busy: float, variance: float, sending: float) -> tuple[float, float]:
+    """When one more bundle could start to leave behind those that are booked, and the chance that it still fits."""
+    last = closes - max(sending, 1.0)
+    if last < begins:
+        return begins, 0.0
+    if busy <= begins:
+        return begins, 1.0
+    if variance <= 0:
+        return busy, 1.0 if busy <= last else 0.0
+    # Bundles are whole, so the odds are even when the mean load leaves room for half of the last one that fits.
+    fitting = (math.floor((closes - begins) / sending) - 0.5) * sending if sending else closes - begins
+    free = 0.5 + (fitting - (busy - begins)) / (3 * math.sqrt(variance))
+    return min(float(math.floor(busy)), last), min(1.0, max(0.0, free))
+
+
+def heard_at(base: Floats, patches: Floats, routing: Routing, peer: float, time: float) -> tuple[float, Value, Value]:
+    """A neighbour's value and fallback for a bundle that gets there at `time`, and since when those have held."""
+    if peer == routing.destination:
+        return -math.inf, ARRIVED, ARRIVED
+    start, _, value, fallback = piece_at(base, routing.base_key + peer, patches, routing.key + peer, time)
+    if routing.own_tag < 0:
+        return start, value, fallback
+    value, fallback = as_heard(value, fallback, routing.own_tag, routing)
+    return start, value, fallback
+
+
+def as_heard(value: Value, fallback: Value, tag: float, routing: Routing) -> tuple[Value, Value]:
+    """As the node with this tag judges them once bundles flow.
+
+    A route through that node can be no better than staying there. If it seems so, the news is old, and is passed over.
+    """
+    if leads_through(fallback, tag) or fallback.hops > routing.most_hops:
+        fallback = NOTHING
+    if leads_through(value, tag) or value.hops > routing.most_hops:
+        value = fallback
+    return charged(value, routing), charged(fallback, routing)
+
+
+def charged(value: Value, routing: Routing) -> Value:
+    """On a route that is uncertain anywhere, the hops over certain contacts have a cost too.
+
+    The first curves only count those hops. If they charged for them, better news could lower a curve.
+    """
+    if not value.hops or value.net >= NET_OF_A_QUEUE:
+        return value
+    waiting, moving, chance, net, first, first_net, last, hops, tag, second, third, tries = value
+    kept = kept_over(hops, net, routing)
+    return Value(
+        waiting * kept, moving * kept, chance, net * kept, first, first_net * kept, last, 0.0, tag, second, third, tries
+    )

@@ -8,7 +8,6 @@ from typing import Any
 
 from pdtn_emulator.central.backtest import calibrated
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.central.rounds import with_planned_load
 from pdtn_emulator.central.run_forecasts import Choices, run_forecasts
 from pdtn_emulator.common.files import fresh_folder, write_csv, write_json
 from pdtn_emulator.common.sweeps import Cluster, parallel_map
@@ -118,7 +117,6 @@ def _play(job: _Job) -> tuple[dict[str, object], Tally]:
     scenario, routes, seeds = job
     if scenario.has_guarantees:
         scenario = calibrated(scenario)
-    scenario = with_planned_load(scenario)
     destinations, buffer_times = scenario.destinations if routes is None else (), BufferTimes(scenario)
     emulation = Emulation(
         scenario,

@@ -82,7 +82,7 @@ def shared_routes(
     sharers: dict[object, list[int]] = {}
     for place, each in enumerate(scenarios):
         is_settled = not each.file.faults and each.has_backhaul and not bundles_to_plan(each)
-        if each.order and is_settled and not each.is_scheduled:
+        if each.order and is_settled:
             key = each.order, id(each.links), each.nodes, each.grid, each.max_deadlines
             sharers.setdefault(key, []).append(place)
     teams = [places for places in sharers.values() if len(places) > 1]

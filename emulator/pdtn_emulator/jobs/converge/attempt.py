@@ -9,7 +9,6 @@ from pathlib import Path
 from pdtn_core.errors import InputError, RunError
 from pdtn_core.routing.instance import Instance
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.central.rounds import with_planned_load
 from pdtn_emulator.engine.contacts import contacts_of
 from pdtn_emulator.engine.ledger import Ledger
 from pdtn_emulator.engine.trial import Trial
@@ -28,7 +27,7 @@ _MAX_POINTS = 100
 def attempt(scenario: Scenario, destination: str, launch: Launch, logs: Path | None) -> Measured:
     """Whatever goes wrong among the nodes becomes the result's `problem`, so that a sweep goes on."""
     try:
-        return _measured(with_planned_load(scenario), destination, launch, logs)
+        return _measured(scenario, destination, launch, logs)
     except (InputError, OSError, MemoryError):
         raise
     except RunError as error:

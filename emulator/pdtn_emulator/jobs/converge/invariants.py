@@ -102,7 +102,8 @@ class DeclarationWatch:
         for instance, generation in node.snapshot().generations.items():
             key = instance, generation.number
             if key in self._declared:
-                if generation.is_computing and not _is_same(generation.advert, self._declared[key].get(node.name)):
+                # A node replaces an array when it changes, so identity tells.
+                if generation.is_computing and generation.advert is not self._declared[key].get(node.name):
                     raise _early(instance, f"the values of {node.name} changed afterwards")
             elif instance.destination == node.name and generation.state == "converged":
                 self._note_declaration(instance, generation.number)
@@ -127,11 +128,6 @@ class DeclarationWatch:
                 is_same_life = neighbour.incarnation == self._fleet.emulated_nodes[peer].node.incarnation
                 if is_same_life and neighbour.applied < generations[peer].news_sequence:
                     raise _early(instance, f"values were still on their way from {peer} to {name}")
-
-
-def _is_same(advert: object, other: object) -> bool:
-    """A node replaces an array when it changes, so identity tells. Curves come in a new tuple each time."""
-    return advert == other if isinstance(advert, tuple) else advert is other
 
 
 def _early(instance: Instance, evidence: str) -> InvariantError:

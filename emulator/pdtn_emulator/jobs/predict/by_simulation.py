@@ -10,7 +10,6 @@ from pdtn_core.delivery.guarantee import Condition, Guarantee
 from pdtn_core.delivery.reach import Branch
 from pdtn_emulator.central.load_forecast import under_load
 from pdtn_emulator.central.reference import Reference
-from pdtn_emulator.central.rounds import with_planned_load
 from pdtn_emulator.central.sampling import Sample
 from pdtn_emulator.jobs.predict.answer import Answer
 from pdtn_emulator.jobs.predict.by_model import by_model
@@ -33,7 +32,7 @@ def by_simulation(
     scenario: Scenario, probes: Sequence[Bundle], condition: Condition | None, with_trees: bool
 ) -> list[Answer]:
     """`scenario` has the `probes` among its bundles."""
-    reference = Reference(with_planned_load(scenario))
+    reference = Reference(scenario)
     answers = [by_model(reference, probe, condition, with_trees) for probe in probes]
     is_function = condition is not None and not isinstance(condition, Guarantee)
     if is_function and not scenario.is_scheduled:

@@ -1,0 +1,229 @@
+"""The classes of bundles that a node keeps curves for, and which of them a bundle goes by.
+
+No node knows the traffic ahead. A node that needs a class asks for it, the wish spreads with the adverts, and it lapses
+unless a node that holds such bundles renews it. A new class begins with the first curves, which are for a bundle of no
+size on empty contacts, and nodes then tell each other where it differs from those.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec import structs
+
+from pdtn_agent.policies.scheduled.timetable import Timetable
+from pdtn_agent.protocol.bundles import Bundle
+from pdtn_agent.protocol.live import BundleClass
+from pdtn_agent.routing.router import Router
+from pdtn_core.arrays import Floats
+from pdtn_core.routing.instance import AdvertLayout, Instance
+from pdtn_core.routing.order_spec import SCHEDULED
+from pdtn_core.routing.scheduled import curves
+from pdtn_core.routing.scheduled.curves import BOTTOM, microseconds
+from pdtn_core.routing.scheduled.rows import KEY_STEP, OWN
+from pdtn_core.routing.scheduled.state import routing_for, tag_of
+from pdtn_core.routing.scheduled.values import share_in_time
+from pdtn_core.routing.scheduled.ways import Routing, hop_cost
+
+#: A class is wanted for this many gaps, and is renewed when half of that is left.
+WANTED_FOR_GAPS = 32
+# Each class costs work at every node. So a source asks for a bundle's exact size or deadline only while its destination
+# has fewer classes than this: in any case, where the bundle would otherwise have little chance, and on a sure route.
+_FEW, _SOME, _MANY = 2, 12, 32
+# Otherwise a bundle shares a class for bundles that are up to this many times as large.
+_SIZE_FACTOR = 4
+# If fewer than this share of the deliveries on the first curves are in time, another route may suit the deadline.
+_POOR = 0.4
+# A later arrival is news if the difference exceeds this share of a bundle's lifetime.
+_NOTABLE_SHARE = 1 / 8
+# A curve may be off by the cost of a hop. With more classes than this it may be off by more, which bounds the adverts.
+_EXACTLY_TOLD = 6
+
+
+@dataclass(eq=False, slots=True)
+class Wanted:
+    """A class that is in use. `key` is never used again, and `row` is its place in the table."""
+
+    kind: BundleClass
+    key: int
+    since: float
+    until: float
+    lifetime: float
+    row: int = -1
+
+
+@dataclass(frozen=True, slots=True)
+class _FirstCurves:
+    source: object
+    routing: Routing
+    by_key: dict[int, Floats]
+    #: Whether the node's own route is sure at any time.
+    is_sure: bool
+
+
+class Classes:
+    """`table` has a `Routing` for each of `wanted`, and `base` has the first curves of their destinations."""
+
+    def __init__(self, router: Router, timetable: Timetable, gap_s: float, most_hops: int) -> None:
+        self.wanted: dict[BundleClass, Wanted] = {}
+        self.table: Floats = np.zeros((0, len(Routing._fields)))
+        self.base = BOTTOM
+        #: By priority. Each has the next level too, for its long shots. Spare copies have the last level of all.
+        self.levels: dict[int, int] = {}
+        #: Set when `rebuild` is due, and when a class is new or is wanted for longer.
+        self.is_outdated, self.has_news = False, False
+        #: When the first class lapses, and when the last was asked for.
+        self.first_lapse, self.newest = math.inf, -math.inf
+        self._router, self._timetable, self._gap_s, self._most_hops = router, timetable, gap_s, most_hops
+        self._first: dict[str, _FirstCurves] = {}
+        self._stacked: list[_FirstCurves] = []
+        self._last_key = 0
+        self._followed: object = None
+
+    def want(self, kind: BundleClass, now: float, until: float, lifetime: float) -> Wanted:
+        if (own := self.wanted.get(kind)) is None:
+            self._last_key += KEY_STEP
+            own = self.wanted[kind] = Wanted(kind, self._last_key, now, until, lifetime)
+            self.is_outdated, self.has_news, self.newest = True, True, now
+        elif until > own.until or lifetime < own.lifetime / 2:
+            own.until, own.lifetime = max(until, own.until), min(lifetime, own.lifetime)
+            self.is_outdated = self.has_news = True
+        return own
+
+    def ask_for(self, kind: BundleClass, now: float, lifetime: float) -> Wanted:
+        """Or renew it, if that is due."""
+        own, span = self.wanted.get(kind), WANTED_FOR_GAPS * self._timetable.gap
+        until = own.until if own and own.until > now + span / 2 else max(0.0, now) + span
+        return self.want(kind, now, until if kind.deadline is None else kind.deadline + 1, lifetime)
+
+    def lapse(self, now: float) -> list[Wanted]:
+        lapsed = [each for each in self.wanted.values() if each.until <= now]
+        for each in lapsed:
+            del self.wanted[each.kind]
+        self.is_outdated |= bool(lapsed) or now >= self.first_lapse
+        return lapsed
+
+    def for_bundle(self, bundle: Bundle, deadline: float, now: float, is_source: bool) -> Wanted:
+        """The class that suits it best, which is asked for if there is none."""
+        exact = BundleClass(bundle.destination, bundle.size, bundle.priority, None)
+        lifetime = max(0.0, deadline - self._timetable.time_of(bundle.created_s))
+        own = [kind for kind in self.wanted if kind.destination == bundle.destination]
+        first = self._first_curves(bundle.destination)
+        if exact in self.wanted and deadline >= first.routing.deadline:
+            return self.ask_for(exact, now, lifetime)
+        value = curves.value_at(first.by_key[OWN], now) if is_source and len(own) < _MANY and first.by_key else None
+        if max(0.0, now) <= deadline < first.routing.deadline:
+            timed = BundleClass(bundle.destination, bundle.size, bundle.priority, int(deadline))
+            share = share_in_time(value, now, deadline, first.routing.patience) if value and len(own) < _SOME else 1
+            if timed in self.wanted or share < _POOR:
+                return self.ask_for(timed, now, lifetime)
+        if value and (first.is_sure or len(own) < _FEW):
+            return self.ask_for(exact, now, lifetime)
+        larger = [
+            kind for kind in own if _is_alike(kind, bundle) and bundle.size <= kind.size <= _SIZE_FACTOR * bundle.size
+        ]
+        rounded = (
+            structs.replace(exact, size=4 ** (((bundle.size - 1).bit_length() + 1) // 2))
+            if own and bundle.size
+            else exact
+        )
+        return self.ask_for(min(larger, key=lambda kind: kind.size, default=rounded), now, lifetime)
+
+    def for_smaller(self, bundle: Bundle, shared: Wanted, now: float) -> Wanted:
+        """For a bundle that has no route in a class of larger ones, and may fit where they do not."""
+        own = [each.kind for each in self.wanted.values() if each.kind.destination == bundle.destination]
+        smaller = [kind for kind in own if _is_alike(kind, bundle) and kind.size <= bundle.size]
+        exact = BundleClass(bundle.destination, bundle.size, bundle.priority, None)
+        return self.ask_for(max(smaller, key=lambda kind: kind.size, default=exact), now, shared.lifetime)
+
+    def _first_curves(self, destination: str) -> _FirstCurves:
+        routes, timetable = self._router.routes(Instance(destination, SCHEDULED.name)), self._timetable
+        schedule, known = routes and routes.schedule, self._first.get(destination)
+        if known is None or known.source is not schedule:
+            routing = routing_for(
+                AdvertLayout(timetable.plan.grid, gap_s=routes.layout.gap_s if routes else self._gap_s)
+            )
+            by_key = {}
+            if routes and schedule:
+                # Where links do not repeat, the curves in use may still be those of an earlier period.
+                offset = microseconds(timetable.plan.grid.start_s - routes.layout.grid.start_s)
+                own = schedule.by_key(timetable.numbers).items()
+                by_key = {key: curves.shifted(curve, offset, routing.patience) for key, curve in own}
+            known = self._first[destination] = _FirstCurves(
+                schedule, routing, by_key, bool(by_key) and curves.is_sure(by_key[OWN])
+            )
+        return known
+
+    def _routing_of(self, kind: BundleClass, base_key: int, key: int, lifetime: float) -> Routing:
+        first, timetable = self._first_curves(kind.destination), self._timetable
+        number = timetable.numbers.get(kind.destination, -1)
+        # A destination that is a neighbour and has sent no first curve is cut off from here.
+        is_reached = not first.by_key or number in first.by_key or kind.destination in timetable.up
+        deadline = first.routing.deadline if kind.deadline is None else kind.deadline
+        return Routing(
+            number if is_reached else -1,
+            kind.size,
+            deadline,
+            self.levels.get(kind.priority, 0),
+            base_key,
+            key,
+            first.routing.gap,
+            first.routing.patience,
+            tag_of(self._router.name),
+            self._most_hops,
+            min(timetable.horizon, deadline + 1),
+            _NOTABLE_SHARE * lifetime,
+            hop_cost(first.routing) * max(1, len(self.wanted) / _EXACTLY_TOLD),
+            -math.inf,
+        )
+
+    def is_sure(self, destination: str) -> bool:
+        return self._first_curves(destination).is_sure
+
+    def notable_delay(self, wanted: Wanted) -> float:
+        return _NOTABLE_SHARE * wanted.lifetime
+
+    def most_like(self, bundle: Bundle) -> tuple[Routing, Floats]:
+        """How to judge a bundle by the class nearest to it, without asking for any. With its own `base`."""
+
+        def unlikeness(each: Wanted) -> tuple[bool, float]:
+            return each.kind.priority != bundle.priority, abs(math.log((each.kind.size + 1) / (bundle.size + 1)))
+
+        own = [
+            each
+            for kind, each in self.wanted.items()
+            if kind.destination == bundle.destination and kind.deadline is None
+        ]
+        key = min(own, key=unlikeness).key if own else 0
+        routing = self._routing_of(BundleClass(bundle.destination, bundle.size, 0, None), 0, key, math.inf)
+        return routing._replace(level=0), curves.stacked(self._first_curves(bundle.destination).by_key)
+
+    def follow_timetable(self) -> None:
+        timetable = self._timetable
+        basis = timetable.horizon, len(timetable.names), [name for name in timetable.up if name in self._first]
+        self.is_outdated |= basis != self._followed
+        self._followed = basis
+
+    def rebuild(self) -> None:
+        wanted = list(self.wanted.values())
+        priorities = sorted({each.kind.priority for each in wanted}, reverse=True)
+        self.levels = {priority: 2 * place for place, priority in enumerate(priorities)}
+        places = {
+            name: KEY_STEP * at for at, name in enumerate(dict.fromkeys(each.kind.destination for each in wanted))
+        }
+        firsts = [self._first_curves(name) for name in places]
+        if len(firsts) != len(self._stacked) or any(a is not b for a, b in zip(firsts, self._stacked, strict=True)):
+            keyed = zip(places.values(), firsts, strict=True)
+            self.base = curves.stacked({at + key: curve for at, each in keyed for key, curve in each.by_key.items()})
+            self._stacked = firsts
+        rows = []
+        for row, each in enumerate(wanted):
+            each.row = row
+            rows.append(self._routing_of(each.kind, places[each.kind.destination], each.key, each.lifetime))
+        self.table = np.array(rows, dtype=np.float64).reshape(-1, len(Routing._fields))
+        self.first_lapse = min([each.until for each in wanted], default=math.inf)
+        self.is_outdated = False
+
+
+def _is_alike(kind: BundleClass, bundle: Bundle) -> bool:
+    return kind.deadline is None and kind.priority == bundle.priority

@@ -1,0 +1,116 @@
+"""When a node tells its neighbours how its curves have changed.
+
+Everyone in reach hears at the next *tick*. A peer in contact hears at once what that contact is now worth, because it
+is about to decide on it. While a class is new, all its changes go at once, so that its first bundle finds it settled.
+"""
+
+import math
+from collections.abc import Collection
+
+from pdtn_agent.policies.scheduled.adverts import Adverts
+from pdtn_agent.policies.scheduled.bookings import Bookings, Held
+from pdtn_agent.policies.scheduled.classes import Classes
+from pdtn_agent.policies.scheduled.timetable import Timetable
+from pdtn_agent.protocol.bundles import OpenLink
+from pdtn_agent.protocol.live import LiveAdvert
+from pdtn_agent.settings import NodeSettings
+from pdtn_core.routing.scheduled.curves import microseconds
+from pdtn_core.routing.scheduled.ways import CLOSES, PER_BYTE
+
+_TICKS_PER_GAP = 2
+# The last few bundles that fit on a contact change its curves most, so each of them is told.
+_LAST_BUNDLES = 4
+
+
+class Telling:
+    def __init__(
+        self,
+        settings: NodeSettings,
+        neighbours: Collection[str],
+        timetable: Timetable,
+        classes: Classes,
+        adverts: Adverts,
+    ) -> None:
+        self._settings, self._timetable, self._classes, self._adverts = settings, timetable, classes, adverts
+        self._neighbours = sorted(map(timetable.number_of, neighbours))
+        self._tick = math.ceil(timetable.gap / _TICKS_PER_GAP)
+        # On real links news takes time. So a class stays new for a while, and a peer is not told too often.
+        self._settling, self._pause = microseconds(2 * settings.rest_s), microseconds(settings.rest_s / 10)
+        self._links: list[OpenLink] = []
+        self._newly_met: list[int] = []
+        self._tick_at, self._is_pressing = math.inf, False
+        self._told_at, self._times_told = -math.inf, 0
+        # By peer: when the last bundle booked on it would have left, as of the last advert.
+        self._gone_when_told: dict[str, float] = {}
+
+    def note_contacts(self, now: float) -> None:
+        before = {(link.peer, link.encounter) for link in self._links}
+        self._links = [link for link in self._timetable.open if link.peer not in self._settings.foreign]
+        new = (link.peer for link in self._links if (link.peer, link.encounter) not in before)
+        self._newly_met += map(self._timetable.number_of, new)
+        self.note_change(now, is_pressing=True)
+
+    def note_change(self, now: float, is_pressing: bool) -> None:
+        self._is_pressing |= is_pressing
+        if self._tick_at == math.inf:
+            # Ticks fall at the same times at all nodes, so that a node hears all its neighbours in one go.
+            self._tick_at = (now // self._tick + 1) * self._tick
+
+    def note_booking(self, held: Held, now: float) -> None:
+        """Of a bundle that was added to the others. In a stream through a long contact, few are worth an advert."""
+        timetable = self._timetable
+        if self._is_pressing or not held.wanted or not held.has_route:
+            return
+        if held.peer is None:
+            self._is_pressing = True
+            return
+        notable = min(timetable.gap, self._classes.notable_delay(held.wanted)) / 2
+        wait = held.gone - max(now, self._gone_when_told.setdefault(held.peer, now))
+        contact = timetable.contacts[timetable.up.index(held.peer)]
+        last_bundles = _LAST_BUNDLES * held.wanted.kind.size * contact[PER_BYTE]
+        is_nearly_full = contact[CLOSES] - held.gone < notable + last_bundles
+        self._is_pressing = bool(held.gone > now and (wait > notable or is_nearly_full))
+
+    def wake_at(self) -> float:
+        return min(self._tick_at, self._told_at + self._pause) if self._is_pressing and self._pause else self._tick_at
+
+    def is_due(self, now: float) -> bool:
+        classes, adverts = self._classes, self._adverts
+        if not classes.wanted and not adverts.owed:
+            self._tick_at, self._is_pressing, self._newly_met = math.inf, False, []
+            return False
+        if now >= self._tick_at or classes.has_news or adverts.owed or self._newly_met:
+            return True
+        if not self._links and now > classes.newest + self._settling:
+            self._is_pressing = False
+        if self._pause:
+            return self._is_pressing and not self._told_at <= now < self._told_at + self._pause
+        # Nodes that keep changing each other's minds must let the instant end.
+        return self._is_pressing and (now != self._told_at or self._times_told < 2 * self._settings.hop_limit)
+
+    def tell(self, bookings: Bookings, reach: Collection[str] | None, now: float) -> list[tuple[str, LiveAdvert]]:
+        """To the peers in contact and to the neighbours in `reach`, where None stands for all."""
+        timetable, classes, adverts = self._timetable, self._classes, self._adverts
+        peers = self._neighbours if reach is None else map(timetable.number_of, reach)
+        peers = sorted({*peers, *(timetable.numbers[link.peer] for link in self._links)})
+        self._times_told, self._told_at = self._times_told + 1 if now == self._told_at else 1, now
+        # Without a backhaul, a contact is the only chance to tell a neighbour of the windows to come.
+        in_full = sorted({*adverts.owed, *(() if reach is None else self._newly_met)})
+        if is_tick := now >= self._tick_at:
+            in_full, self._tick_at = peers, math.inf
+        for peer in self._newly_met:
+            adverts.meet(peer, now)
+        table = bookings.with_buffer(self._settings.buffer_bytes)
+        if in_full:
+            adverts.note_changes(table, bookings.loads, timetable.coming_spans(now, in_full), now)
+            if adverts.note_bookings(bookings.announced, in_full, now, is_damped=reach is None):
+                self.note_change(now, is_pressing=False)
+        if not is_tick and now <= classes.newest + self._settling:
+            new = table[[each.row for each in classes.wanted.values() if now <= each.since + self._settling]]
+            adverts.note_changes(new, bookings.loads, timetable.coming_spans(now, peers), now)
+        # At a tick the coming spans have included the contacts that the plan foresaw.
+        if links := [link for link in self._links if not (is_tick and timetable.is_foreseen(link, now))]:
+            adverts.note_changes(table, bookings.loads, timetable.present_spans(now, links), now)
+        written = adverts.written(peers if classes.has_news else self._newly_met, now)
+        self._is_pressing, classes.has_news, self._newly_met, self._gone_when_told = False, False, [], {}
+        return written
