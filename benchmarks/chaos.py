@@ -59,7 +59,7 @@ def loaded_plan(seed: int) -> dict[str, object]:
         "duration": 3600,
         "links": [*map(link, pairs)],
         "traffic": traffic,
-        "routing": {"policy": "scheduled", "options": {"rounds": 1}},
+        "routing": {"policy": "scheduled"},
     }
 
 
@@ -68,7 +68,7 @@ def run(seed: int, policy: str | None, most_nodes: int):
     if overrides["routing.policy"] == "scheduled":
         # To it each uncertain step is a contact, so a mesh with many steps is slow.
         scenario, overrides = (loaded_plan(seed), {}) if seed % 2 else (scenario, overrides | {"step": "30min"})
-    overrides["routing.adverts"] = "contacts" if seed % 3 == 2 else "always"
+    overrides["routing.adverts"] = ("contacts", "provisioned")[seed // 6 % 2] if seed % 3 == 2 else "always"
     with tempfile.TemporaryDirectory() as folder:
         (row,) = pdtn.converge(scenario, chaos=True, seed=seed, overrides=overrides, out=folder).rows
     if row.problem:

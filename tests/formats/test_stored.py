@@ -19,6 +19,7 @@ from pdtn_agent.storage.device_store import open_store
 from pdtn_agent.storage.schema import MIGRATED_FACT
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.routing.instance import Instance
+from pdtn_core.routing.scheduled.curves import value_at
 from support.answers import DAY, PAPER_TABLES, in_days
 
 STORED = Path(__file__).with_name("stored")
@@ -65,7 +66,7 @@ def test_a_store_of_format_1_with_curves():
         assert (copy.bundle.id, copy.scheme) == ("held", 3)
         routes = store.routes()[Instance("d", "scheduled")]
         assert routes.table.at_time(5) == ("a", "d")
-        assert routes.schedule.curves[0].piece_at(5)[0][2] == 1
+        assert value_at(routes.schedule.curve, 5e6).chance == 1
 
 
 def test_a_store_of_format_1_with_services_and_a_reliable_bundle():

@@ -142,7 +142,7 @@ def test_a_device_is_told_the_caution_and_a_correction_for_all_of_its_grid(tmp_p
     trust = Trust(periods=5, unevenness=0, squared_errors=(0.1,))
     scenario = replace(load(learned(trace, days=2)), calibrations={1: Calibration(growth=0.5)}, trust=trust)
     timetable = timetable_of(scenario, None)
-    settings = device_settings(scenario, timetable, 60_000)[0]
+    settings = device_settings(scenario, timetable)[0]
     assert settings.caution == trust.caution()
     thursday = 3 * 24
     assert settings.corrections[1](np.full(timetable.grid.steps, 0.5), thursday)[-1] > 0.1

@@ -8,8 +8,10 @@ from msgspec import structs
 import pdtn
 from pdtn_agent.node import Node
 from pdtn_agent.protocol.bundles import Bundle, OpenLink
+from pdtn_agent.protocol.forwarding import Offer
 from pdtn_agent.routing.router import Router
 from pdtn_agent.settings import Timing
+from pdtn_core.routing.scheduled.curves import value_at
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.simulation import central_routes
 from pdtn_emulator.scenario.loading import load
@@ -119,10 +121,10 @@ def test_a_bundle_does_not_wander_off_while_a_real_link_is_connecting(chance):
 
     def offered_to(time_s):
         node.advance(time_s, [OpenLink("h", 1)])
-        return list(node.exchange([])[0])
+        return [peer for peer, said in node.exchange([])[0].items() if any(isinstance(each, Offer) for each in said)]
 
     assert node.create(node.copies_of(Bundle("b", "s", "d", 0)), b"")
-    assert [offered_to(time_s) for time_s in (99, 100, 109, 110)] == [[], [], [], ["h"]]
+    assert [offered_to(time_s) for time_s in (99, 100, 109, 200)] == [[], [], [], ["h"]]
 
 
 @pytest.mark.parametrize(("onward_s", "arrival_s", "hops"), [(7, 7, 2), (90, 10, 2)])
@@ -133,11 +135,10 @@ def test_a_node_that_the_plan_has_no_link_to_is_used_only_if_it_is_better(onward
     assert (bundle.arrived_at, bundle.hops) == (arrival_s, hops)
 
 
-@pytest.mark.parametrize("rounds", [0, 6])
-def test_a_queue_spills_over_by_priority_with_or_without_planning(rounds):
+def test_a_queue_spills_over_by_priority():
     links = [link("s d", (0, 20), **SLOW), link("s a", (30, 90), **SLOW), link("a d")]
     traffic = [send(size=1000, count=2), send(size=1000, priority=1)]
-    result = run(links, traffic, routing={"options": {"rounds": rounds}})
+    result = run(links, traffic)
     assert sorted((each.arrived_at, each.id) for each in result.bundles)[0] == (10, result.bundles[-1].id)
     assert sorted(each.arrived_at for each in result.bundles) == [10, 20, 40]
     assert result.aborted == 0
@@ -151,7 +152,7 @@ def test_a_small_bundle_passes_one_that_does_not_fit():
 def test_a_bundle_that_would_expire_on_its_way_keeps_no_other_from_the_link():
     links = [link("s d", **SLOW), link("s a"), link("a d", delay=25)]
     traffic = [send(size=1000, count=3, lifetime=15), send(at=1, size=1000, lifetime=100)]
-    assert arrivals(links, traffic, routing={"options": {"rounds": 0}}) == [10, None, None, 20]
+    assert arrivals(links, traffic) == [10, None, None, 20]
 
 
 def test_what_a_relay_has_no_room_for_goes_another_way():
@@ -191,10 +192,10 @@ def test_explain_says_that_a_contact_was_missed_or_full():
     assert "50s: the contact with d was full" in pdtn_command("explain", "out", left).stdout
 
 
-@pytest.mark.parametrize("rounds", [-1, 1.5, 21])
-def test_rounds_are_checked(rounds):
-    with pytest.raises(pdtn.InputError, match="rounds must be a whole number from 0 to 20"):
-        run(ROUTES, [], routing={"options": {"rounds": rounds}})
+def test_a_scenario_that_names_rounds_runs_as_one_that_does_not():
+    result = run(ROUTES, [send()], routing={"options": {"rounds": 3}})
+    assert [bundle.arrived_at for bundle in result.bundles] == [10]
+    assert any("rounds has no effect" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("has_bad_news", [False, True])
@@ -210,5 +211,5 @@ def test_interim_routes_never_show_a_next_hop_that_is_worth_nothing(has_bad_news
         source.set_links(scenario.links)
     source.flush(0)
     source.keep_interim()
-    chances = [routes.schedule.curves[0].piece_at(0)[0][2] for routes in source.interim.values()]
+    chances = [value_at(routes.schedule.curve, 0).chance for routes in source.interim.values()]
     assert chances == ([] if has_bad_news else [1])

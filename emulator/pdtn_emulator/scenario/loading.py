@@ -64,12 +64,12 @@ class _Resolver:
     def __init__(self, document: Document, file: ScenarioFile, policies: Sequence[str]) -> None:
         self._for_any_policy = bool(policies)
         self._document = document
+        self._notes: list[str] = []
         self._check_routing(file.routing)
         with self._document.at("step"):
             self._file = file = with_step(file, policies or [file.routing.policy])
         with self._document.at("risks"):
             self._risks = risks_of(file)
-        self._notes: list[str] = []
         self._grid = Grid(file.start, file.step, Grid(0, file.step, 0).steps_covering(file.duration))
         self._sources = ContactSources(document, file, self._grid.end_s, self._risks, self._notes)
 

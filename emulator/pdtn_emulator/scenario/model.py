@@ -208,8 +208,7 @@ class RoutingSection(Section):
     """A scheme uses up the nodes whose reach is above this."""
     deliver_on_sight: bool | None = None
     adverts: Literal["always", "contacts", "provisioned"] = "always"
-    """Whether adverts have a backhaul, or travel only while a contact is up. Under provisioned they do that, and nodes
-    begin with their first tables."""
+    """Adverts have a backhaul, or travel only during contacts: from nothing, or after provisioned first tables."""
     noise: float = Field(default=0.0, ge=0, le=1)
     """How far the links that nodes are told differ from the real ones."""
     options: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = {}

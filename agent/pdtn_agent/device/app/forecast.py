@@ -42,7 +42,7 @@ class Forecaster:
             self._recent, self._recent_until = {}, time.monotonic() + _SHARED_FOR_S
         lifetime_s = round((bundle.expires_s or 0) - bundle.created_s, 3)
         step = node.settings.grid.step_holding(bundle.created_s)
-        key = bundle.destination, bundle.guarantee, bundle.priority, lifetime_s, step
+        key = bundle.destination, bundle.guarantee, bundle.priority, bundle.size.bit_length(), lifetime_s, step
         routes = node.routes(node.base_instance(bundle.destination)) if node.order_spec else None
         if (recent := self._recent.get(key)) is None or recent[0] is not routes:
             recent = routes, await self.forecast(bundle, wake)
@@ -120,7 +120,7 @@ class Forecaster:
         if bundle.created_s >= routes.layout.grid.end_s:
             yield "the tables have run out; check the clock, or provision a later timetable"
         if spec.is_scheduled:
-            yield "the forecast is approximate: it is for one fragment, and takes every contact to have room"
+            yield "the forecast is approximate: it is for one fragment, and knows only the load heard of so far"
         elif dispatch.is_approximate:
             cause = "contacts share risks" if node.settings.has_risks else "the copies may share a relay"
             yield f"{cause}, so the forecast is approximate"

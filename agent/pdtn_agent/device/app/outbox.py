@@ -147,11 +147,11 @@ class Outbox:
         if request.name:
             head = blocks.with_block(head, BlockType.LABEL, [request.name], BlockFlag.IN_EVERY_FRAGMENT)
         whole = structs.replace(described(head, self._directory, now_s), guarantee=request.guarantee)
-        forecaster = self._forecaster
-        forecast = await (forecaster.forecast if request.sender is None else forecaster.shared_forecast)(whole, wake)
+        offsets = range(0, max(1, request.size), self._fragment_bytes(head.destination, request.size))
+        forecast_of = self._forecaster.forecast if request.sender is None else self._forecaster.shared_forecast
+        forecast = await forecast_of(structs.replace(whole, size=min(request.size, offsets.step)), wake)
         first_copies = node.copies_of(whole, forecast.dispatch)
         self._check_room(whole.destination, request.size * len(first_copies))
-        offsets = range(0, max(1, request.size), self._fragment_bytes(head.destination, request.size))
         name = self._directory.name_of(head.destination) or ""
         notes = list(forecast.notes)
         if name != whole.destination:

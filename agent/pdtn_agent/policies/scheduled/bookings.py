@@ -82,6 +82,7 @@ class Bookings:
     def use(self, timetable: Timetable, classes: Classes, adverts: Adverts) -> None:
         """They are made anew whenever the node's plan changes."""
         self._timetable, self._classes, self._adverts = timetable, classes, adverts
+        self._crowded_until = -math.inf
         self._own_load = OwnLoad(timetable.gap)
         self._no_limits: Floats = np.zeros((0, 2))
         for held in list(self.held.values()):
@@ -169,7 +170,7 @@ class Bookings:
 
     def find_class(self, held: Held, now: float) -> None:
         bundle = held.copy.bundle
-        held.wanted = self._classes.for_bundle(bundle, held.deadlines[0], now, held.is_new)
+        held.wanted = self._classes.for_bundle(bundle, held.deadlines[0], now, held.is_new, now < self._crowded_until)
         # A bundle that is alone on sure routes says nothing of a load, and must not make the next one shun a contact.
         is_alone = self._counts[bundle.destination] == 1 and self._classes.is_sure(bundle.destination)
         if held.is_new and not is_alone and not held.copy.number and not held.turn:
@@ -276,7 +277,10 @@ class Bookings:
                 own[copy.number] = timetable.names[int(timetable.contacts[first, PEER])]
             if len(self._next_hops) > _MOST_REMEMBERED:
                 self._next_hops.popitem(last=False)
-        if crowded >= 0 and not copy.number:
+        if crowded >= 0:
+            self._crowded_until = now + timetable.patience
+        # With no peer to go to, a bundle gives nothing up yet, and the contact may still come to have room.
+        if crowded >= 0 and timetable.up and not copy.number:
             contact = timetable.contacts[crowded].tolist()
             if (window := (contact[PEER], contact[CLOSES])) not in held.reported:
                 held.reported += (window,)

@@ -85,6 +85,7 @@ class Classes:
             self._last_key += KEY_STEP
             own = self.wanted[kind] = Wanted(kind, self._last_key, now, until, lifetime)
             self.is_outdated, self.has_news, self.newest = True, True, now
+            self.first_lapse = min(self.first_lapse, until)
         elif until > own.until or lifetime < own.lifetime / 2:
             own.until, own.lifetime = max(until, own.until), min(lifetime, own.lifetime)
             self.is_outdated = self.has_news = True
@@ -100,11 +101,15 @@ class Classes:
         lapsed = [each for each in self.wanted.values() if each.until <= now]
         for each in lapsed:
             del self.wanted[each.kind]
-        self.is_outdated |= bool(lapsed) or now >= self.first_lapse
+        self.is_outdated |= bool(lapsed)
+        self.first_lapse = min([each.until for each in self.wanted.values()], default=math.inf)
         return lapsed
 
-    def for_bundle(self, bundle: Bundle, deadline: float, now: float, is_source: bool) -> Wanted:
-        """The class that suits it best, which is asked for if there is none."""
+    def for_bundle(self, bundle: Bundle, deadline: float, now: float, is_source: bool, is_crowded: bool) -> Wanted:
+        """The class that suits it best, which is asked for if there is none.
+
+        Where contacts have lately been full, `is_crowded`, it is the load that makes bundles late, and not the route.
+        """
         exact = BundleClass(bundle.destination, bundle.size, bundle.priority, None)
         lifetime = max(0.0, deadline - self._timetable.time_of(bundle.created_s))
         own = [kind for kind in self.wanted if kind.destination == bundle.destination]
@@ -114,7 +119,11 @@ class Classes:
         value = curves.value_at(first.by_key[OWN], now) if is_source and len(own) < _MANY and first.by_key else None
         if max(0.0, now) <= deadline < first.routing.deadline:
             timed = BundleClass(bundle.destination, bundle.size, bundle.priority, int(deadline))
-            share = share_in_time(value, now, deadline, first.routing.patience) if value and len(own) < _SOME else 1
+            share = (
+                share_in_time(value, now, deadline, first.routing.patience)
+                if value and len(own) < _SOME and not is_crowded
+                else 1
+            )
             if timed in self.wanted or share < _POOR:
                 return self.ask_for(timed, now, lifetime)
         if value and (first.is_sure or len(own) < _FEW):
@@ -221,7 +230,6 @@ class Classes:
             each.row = row
             rows.append(self._routing_of(each.kind, places[each.kind.destination], each.key, each.lifetime))
         self.table = np.array(rows, dtype=np.float64).reshape(-1, len(Routing._fields))
-        self.first_lapse = min([each.until for each in wanted], default=math.inf)
         self.is_outdated = False
 
 

@@ -64,13 +64,14 @@ class Scheduled(Routed):
     def prepare(self, heard: Sequence[tuple[str, LiveAdvert]], now_s: float) -> bool:
         """Take in the time, the contacts and the neighbours' adverts. True if the queue must be booked afresh."""
         router = self.router
-        if self._version != router.version:
-            if router.local_plan(router.grid) is not self._timetable.plan:
-                self._start_over()
-            self._version, self._timetable.valid_until, self._classes.is_outdated = router.version, -math.inf, True
+        if self._version != router.version and router.local_plan(router.grid) is not self._timetable.plan:
+            self._start_over()
         timetable, classes = self._timetable, self._classes
         now, before = timetable.time_of(now_s), self._now
         self._now = now
+        if self._version != router.version:
+            self._version, classes.is_outdated = router.version, True
+            self._note_change(is_pressing=False)
         # A device's clock may be set back.
         if not before <= now < timetable.valid_until or (
             self.open is not timetable.open and self.open != timetable.open
@@ -113,9 +114,11 @@ class Scheduled(Routed):
 
     def adverts(self, reach: Collection[str] | None) -> list[tuple[str, LiveAdvert]]:
         """What is due to the peers in contact and to the neighbours in `reach`, where None stands for all."""
-        self._find_classes()
+        if self._unclassed:
+            self._find_classes()
         if not self._telling.is_due(self._now):
             return []
+        self._find_classes()
         self._catch_up()
         return self._telling.tell(self._bookings, reach, self._now)
 

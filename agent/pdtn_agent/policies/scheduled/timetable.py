@@ -16,7 +16,7 @@ from pdtn_core.arrays import Floats
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.contacts.slices import Slice
 from pdtn_core.routing.scheduled.curves import microseconds
-from pdtn_core.routing.scheduled.news import IS_PRESENT, SPAN_END, SPAN_PEER, SPAN_START
+from pdtn_core.routing.scheduled.news import IS_LASTING, IS_STRANGER, SPAN_END, SPAN_PEER, SPAN_START
 from pdtn_core.routing.scheduled.scale import patience_s
 from pdtn_core.routing.scheduled.state import PlannedContacts, contact_row, tag_of
 from pdtn_core.routing.scheduled.ways import CLOSES, IS_UP, OPENS
@@ -145,11 +145,10 @@ class Timetable:
             slices, number = self.plan.incoming_slices.get(link.peer), self.number_of(link.peer)
             if slices is None or slices:
                 start = max(0.0, now + microseconds(link.back_delay_s))
-                _, _, _, end, is_lasting, _ = self._planned_span(number, start) or (0, 0, 0, math.inf, True, 0)
-                spans.append(
-                    (number, tag_of(link.peer), start, min(end, start + self.gap), is_lasting, end > start + self.gap)
-                )
-        return np.array(sorted(spans), dtype=np.float64).reshape(-1, IS_PRESENT + 1)
+                planned, most = self._planned_span(number, start), start + self.gap
+                end, is_lasting = (planned[SPAN_END], planned[IS_LASTING]) if planned else (math.inf, True)
+                spans.append((number, tag_of(link.peer), start, min(end, most), is_lasting, end > most, slices is None))
+        return np.array(sorted(spans), dtype=np.float64).reshape(-1, IS_STRANGER + 1)
 
 
 def _spans_of(incoming: Mapping[str, Sequence[Slice]], numbers: Mapping[str, int], gap: float) -> Floats:
@@ -163,5 +162,5 @@ def _spans_of(incoming: Mapping[str, Sequence[Slice]], numbers: Mapping[str, int
             if spans and spans[-1][SPAN_PEER] == numbers[peer] and start <= spans[-1][SPAN_END]:
                 spans[-1][SPAN_END] = max(end, spans[-1][SPAN_END])
             else:
-                spans.append([numbers[peer], tag_of(peer), start, end, chance == 1 and end - start > gap, False])
-    return np.array(spans, dtype=np.float64).reshape(-1, IS_PRESENT + 1)
+                spans.append([numbers[peer], tag_of(peer), start, end, chance == 1 and end - start > gap, False, False])
+    return np.array(spans, dtype=np.float64).reshape(-1, IS_STRANGER + 1)

@@ -13,6 +13,7 @@ from pdtn_core.routing.scheduled import booking, loops, news, rows, sweep, value
 
 _MODULES = values, rows, ways, sweep, booking, news
 _PLAIN = {
+    *(booking._score, booking._is_like, news._differs, news._is_unlike, news._is_news, news._can_stand_for, rows._copy),
     *(function for module in (values, ways) for _, function in inspect.getmembers(module, inspect.isfunction)),
     *(rows.value_in, rows.first_ending_after, rows.row_at, rows.piece_at, rows.put, booking._weighed, sweep._is_above),
 }

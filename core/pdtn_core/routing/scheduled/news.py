@@ -13,7 +13,8 @@ from pdtn_core.routing.scheduled.ways import BUSY, Routing, as_heard, routing_in
 #: The columns of `spans`: the times at which a neighbour's bundles could get here, by neighbour and then by time.
 #: `IS_LASTING` is 1 for a contact that is certain, and longer than a gap.
 #: Where `IS_PRESENT` is 1, the span is told only up to the first piece that reaches `_PRESENT_GAPS` ahead.
-SPAN_PEER, SPAN_TAG, SPAN_START, SPAN_END, IS_LASTING, IS_PRESENT = range(6)
+#: `IS_STRANGER` is 1 for a node that has no link to this one, and so has not heard its first curves.
+SPAN_PEER, SPAN_TAG, SPAN_START, SPAN_END, IS_LASTING, IS_PRESENT, IS_STRANGER = range(7)
 # A piece that lies so many gaps ahead may be off by twice the class's tolerance, and a fallback by so many times.
 _NEAR_GAPS, _FALLBACK_TOLERANCE = 32.0, 4.0
 _NOTABLE_HOPS, _PRESENT_GAPS = 2.0, 1 / 8
@@ -62,9 +63,9 @@ def _can_stand_for(earlier: Piece, piece: Piece, routing: Routing, span: Floats,
 
 
 def _is_news(new: Piece, base: Floats, told: Floats, routing: Routing, span: Floats, now: float) -> bool:
-    time = new[0]
+    time, base_key = new[0], -1.0 if span[IS_STRANGER] else routing.base_key + OWN
     while time < new[1]:
-        old = piece_at(base, routing.base_key + OWN, told, routing.key + span[SPAN_PEER], time)
+        old = piece_at(base, base_key, told, routing.key + span[SPAN_PEER], time)
         if _is_unlike(new, old, routing, span, now):
             return True
         time = old[1]

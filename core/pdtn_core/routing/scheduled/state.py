@@ -41,6 +41,7 @@ class PlannedContacts:
     _known: WeakKeyDictionary[LocalPlan, "PlannedContacts"] = WeakKeyDictionary()
 
     def __init__(self, plan: LocalPlan) -> None:
+        self._peers, self._names = plan.peers, dict[int, tuple[str, ...]]()
         self.numbers = {peer: number for number, peer in enumerate(plan.peers)}
         rows = [contact_row(each, self.numbers[each.peer]) for each in plan.slices]
         self.rows: Floats = np.array(rows, dtype=np.float64).reshape(-1, IS_UP + 1)
@@ -55,6 +56,12 @@ class PlannedContacts:
     def of(plan: LocalPlan) -> "PlannedContacts":
         known = PlannedContacts._known
         return known.get(plan) or known.setdefault(plan, PlannedContacts(plan))
+
+    def names_in(self, tries: int) -> tuple[str, ...]:
+        if tries not in self._names:
+            digits = (tries // int(TRIES_BASE) ** place % int(TRIES_BASE) for place in range(3))
+            self._names[tries] = tuple(self._peers[digit - 1] for digit in digits if digit)
+        return self._names[tries]
 
     def last_use(self, peer: str, before: float) -> float:
         """The time from which no bundle can leave here and reach `peer` before `before`."""
@@ -149,16 +156,13 @@ class ScheduledState:
 
     def table(self) -> Table:
         """For people to read: the first few neighbours that a bundle would try. Forwarding goes by the curves."""
-        intervals: list[Interval] = []
-        peers = self.local_plan.peers
-        for start, end, tries in self.advert[:, [START, END, FALLBACK - 1]].astype(np.int64).tolist():
-            digits = (tries // int(TRIES_BASE) ** place % int(TRIES_BASE) for place in range(3))
-            next_hops = tuple(peers[digit - 1] for digit in digits if digit)
-            if intervals and intervals[-1].end_step == start and intervals[-1].next_hops == next_hops:
-                intervals[-1] = intervals[-1]._replace(end_step=end)
-            elif next_hops:
-                intervals.append(Interval(start, end, next_hops))
-        return Table(exact_grid(self.local_plan.grid), tuple(intervals))
+        starts, ends, tries = self.advert[:, START], self.advert[:, END], self.advert[:, FALLBACK - 1]
+        is_first = np.ones(len(starts) + 1, dtype=bool)
+        is_first[1:-1] = (tries[1:] != tries[:-1]) | (starts[1:] != ends[:-1])
+        columns = starts[is_first[:-1]], ends[is_first[1:]], tries[is_first[:-1]]
+        rows, names = zip(*(each.astype(np.int64).tolist() for each in columns), strict=True), self.contacts.names_in
+        intervals = tuple([Interval(start, end, names(code)) for start, end, code in rows if code])
+        return Table(exact_grid(self.local_plan.grid), intervals)
 
 
 def exact_grid(grid: Grid) -> Grid:

@@ -40,7 +40,7 @@ from pdtn_core.routing.scheduled.ways import (
 #: Every hop costs at least this many microseconds, so that a loop is a loss and the shorter of two equal routes wins.
 LEAST_HOP_COST = 10.0
 # An uncertain hold is rounded to so many bits. Otherwise news that is too small to matter would keep going round.
-_HOLD_BITS = 24
+_HOLD_BITS = 20
 
 
 class _Way(NamedTuple):
@@ -163,7 +163,7 @@ def _choice(options: list[_Option], wait: Value, hold: Value, span: Floats, pati
 
 
 def _rounded(chance: float) -> float:
-    return chance if chance < 1e-6 else math.floor(chance * 1e9 + 0.5) / 1e9
+    return chance if chance < 1e-4 else math.floor(chance * 1e7 + 0.5) / 1e7
 
 
 def _waited_for(value: Value, time: float, is_behind_queue: bool, patience: float) -> Value:
