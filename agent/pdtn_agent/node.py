@@ -327,7 +327,7 @@ class Node:
                 bundle, routes.schedule, routes.layout, self._router.local_plan(routes.layout.grid)
             )
             copies = empty.copies(self.settings.most_copies)
-            delay = self._scheduled.view(bundle, self.time_s).delay(copies)
+            delay = self._scheduled.view(bundle, max(self.time_s, bundle.created_s)).delay(copies)
             return Dispatch(
                 (), copies, delay, is_promised(request.condition, delay, request.caution), is_approximate=True
             )

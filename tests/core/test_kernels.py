@@ -11,13 +11,17 @@ import pytest
 from pdtn_core.errors import InputError
 from pdtn_core.routing import kernels
 from pdtn_core.routing.instance import Instance
+from pdtn_core.routing.scheduled import loops
 from pdtn_core.solver.network import tables_of
 from pdtn_emulator.central.forecast import anypath_cdfs
 from pdtn_emulator.central.reference import Reference
+from pdtn_emulator.central.simulation import Simulation, central_routes
+from pdtn_emulator.engine.contacts import contacts_of
 from pdtn_emulator.launchers.compiling import wants_kernels
 from pdtn_emulator.scenario.loading import load
 from support.mixed_scenarios import mixed_scenario
 from support.needs import require
+from support.plans import plan_of, random_plan, send
 
 
 @pytest.fixture
@@ -134,3 +138,28 @@ def test_only_a_large_run_wants_the_kernels(monkeypatch):
     monkeypatch.setenv("PDTN_KERNELS", "yes")
     with pytest.raises(InputError, match="auto, on or off"):
         wants_kernels(scenario, scenario.nodes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_scheduled_does_the_same_compiled_as_on_a_device(seed, monkeypatch):
+    monkeypatch.setenv("PDTN_KERNELS", "off")
+    links, _ = random_plan(seed, chances=(0.4, 0.8, 1))
+    traffic = [
+        send(every=9, count=30, size=700 + 400 * seed, lifetime=250),
+        send(at=20, count=6, size=3000, priority=1),
+    ]
+
+    def played():
+        scenario, records = load(plan_of(links, traffic, routing={"policy": "scheduled"})), []
+        routes = central_routes(Reference(scenario))
+        Simulation(scenario, routes).play(contacts_of(scenario, 0), [lambda *heard: records.append(heard)])
+        return records, [each.schedule.digest() for own in routes.values() for each in own.values()]
+
+    for name in ("book", "prospects", "news", "patched", "sweep"):
+        function = getattr(loops, name)
+        monkeypatch.setattr(loops, name, getattr(function, "py_func", function))
+    plain = played()
+    require(kernels.switch_on("scheduled"), "numba is not installed")
+    assert hasattr(loops.book, "py_func")
+    assert played() == plain

@@ -276,3 +276,33 @@ def test_every_kind_of_policy_is_rehearsed_and_explained(routing):
         ("b2", "delivered", 0),
     ]
     assert tuple(stop.node for stop in pdtn.explain("out", "b0").stops if stop.is_on_path) == names
+
+
+@pytest.mark.realtime
+@pytest.mark.parametrize("adverts", ["always", "provisioned"])
+def test_real_agents_spread_a_load_over_two_relays_as_the_simulator_does(adverts):
+    """The first relay's own bundles take half of its contact with the destination, which the source cannot see."""
+
+    def window(pair, start, end, rate):
+        return {"between": list(pair), "windows": [{"start": start, "end": end}], "rate": rate}
+
+    scenario = {
+        "step": 10,
+        "duration": 520,
+        "routing": {"policy": "scheduled", "adverts": adverts},
+        "links": [
+            *(window("sa", 60, 120, "20kB/s"), window("sb", 140, 200, "20kB/s")),
+            *(window("ad", 220, 350, "1kB/s"), window("bd", 370, 500, "1kB/s")),
+        ],
+        "traffic": [
+            {"from": "a", "to": "d", "count": 3, "size": "20kB"},
+            {"from": "s", "to": "d", "at": 10, "count": 7, "size": "20kB"},
+        ],
+    }
+
+    def by_the_first_relay(result):
+        assert result.delivered == 10
+        return sum(bundle.arrived_at < 360 for bundle in result.bundles)
+
+    simulated = by_the_first_relay(pdtn.run(scenario, launcher="sim"))
+    assert by_the_first_relay(pdtn.rehearse(scenario, pace=30, out="out")) == simulated == 6

@@ -92,17 +92,17 @@ class Simulation:
         self._scenario = scenario
         converges = bool(bundles_to_plan(scenario) or (scenario.max_deadlines and not scenario.measured))
         settings = scenario.node_settings(sim_timing(MessageFaults()), scenario.destinations if converges else ())
-        self._fleet = SimFleet(settings, MessageFaults(), scenario.file.seed)
-        self._controller = RoutingController(scenario, self._fleet)
+        self.fleet = SimFleet(settings, MessageFaults(), scenario.file.seed)
+        self._controller = RoutingController(scenario, self.fleet)
         if converges:
             self._controller.converge()
             return
         for instance, by_node in routes.items():
             for name, own in by_node.items():
-                self._fleet.emulated_nodes[name].node.install_routes(instance, own)
+                self.fleet.emulated_nodes[name].node.install_routes(instance, own)
 
     def play(self, contacts: Sequence[Contact], on_record: Sequence[OnRecord] = ()) -> Played:
-        ledger = Ledger(0, self._scenario.bundles, self._fleet.payload_bytes, on_record)
+        ledger = Ledger(0, self._scenario.bundles, self.fleet.payload_bytes, on_record)
         trial = Trial(self._scenario, self._controller, ledger, contacts)
         trial.play()
         return Played(ledger.outcomes(), trial.runner.steps)

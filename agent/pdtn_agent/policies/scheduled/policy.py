@@ -87,10 +87,12 @@ class Scheduled(Routed):
                 self._is_stale = True
                 self._note_change(is_pressing=True)
         self._is_void |= now >= self._bookings.review_at or classes.is_outdated
-        return self._is_void or (self._is_stale and self._can_afford_rebooking())
+        return self._is_void or self._should_rebook()
 
-    def _can_afford_rebooking(self) -> bool:
-        return can_afford_rebooking(len(self._bookings.held), self._changes)
+    def _should_rebook(self, new: Sequence[Held] = ()) -> bool:
+        """After news, or for a new bundle that should go before others. A long queue cannot afford it every time."""
+        overtakes = bool(new) and new[0].rank < self._bookings.last_rank
+        return (self._is_stale or overtakes) and can_afford_rebooking(len(self._bookings.held), self._changes)
 
     def _note_change(self, is_pressing: bool) -> None:
         self._changes += 1
@@ -176,9 +178,7 @@ class Scheduled(Routed):
         self._peers, held = peers, self._bookings.held
         self._find_classes()
         queue = sorted([held[slot_of(copy)] for copy in copies], key=_RANK)
-        if not afresh and (
-            self._is_void or (queue[0].rank < self._bookings.last_rank and self._can_afford_rebooking())
-        ):
+        if not afresh and (self._is_void or self._should_rebook(queue)):
             return True
         self._book(queue, afresh)
         return self._is_void
@@ -189,10 +189,11 @@ class Scheduled(Routed):
         is_forwarding = bool(self._timetable.up and held)
         if is_forwarding and not self._is_void:
             return
-        if not self._is_void and not ((self._is_stale or self._unbooked) and self._can_afford_rebooking()):
-            self._book(sorted([each for each in self._unbooked if held.get(each.slot) is each], key=_RANK), False)
-        else:
+        queue = sorted([each for each in self._unbooked if held.get(each.slot) is each], key=_RANK)
+        if self._is_void or self._should_rebook(queue):
             self._is_void = True
+        else:
+            self._book(queue, False)
         if self._is_void:
             self._book(sorted(held.values(), key=_RANK), True)
             # Forwarding has not seen these bookings, so it must ask for them again.

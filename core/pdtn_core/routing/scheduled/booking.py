@@ -43,7 +43,10 @@ NOT_BEFORE, WORTH_SHARE = range(2)
 FIRST, CROWDED, DELIVERY, GONE = range(4)
 # Less than this much of a bundle is not worth a booking.
 _LEAST_MASS = 0.03
+# Announced bundles are booked one at a time, but in no more than so many parts.
 _MOST_PARTS = 8
+# Bundles are alike if their deadlines differ by less than this share of the time that they have.
+_LIKE_SHARE = 1 / 64
 
 
 class Try(NamedTuple):
@@ -195,10 +198,12 @@ def _load(node: _Node, routing: Routing, item: Floats, tries: list[Try], mass: f
 
 
 def _is_like(item: Floats, other: Floats) -> bool:
-    for column in (CLASS, SIZE, TIME, LEVEL, MASS):
+    """Whether no contact can suit `item` much better than it suited `other`."""
+    for column in (CLASS, TIME, LEVEL, MASS):
         if item[column] != other[column]:
             return False
-    return bool(other[DEADLINE] <= item[DEADLINE] <= other[DEADLINE] + (other[DEADLINE] - other[TIME]) / 64)
+    latest = other[DEADLINE] + _LIKE_SHARE * (other[DEADLINE] - other[TIME])
+    return bool(item[SIZE] >= other[SIZE] and other[DEADLINE] <= item[DEADLINE] <= latest)
 
 
 def _follows(node: _Node, routing: Routing, item: Floats, tries: list[Try], rival: float) -> bool:
@@ -206,7 +211,8 @@ def _follows(node: _Node, routing: Routing, item: Floats, tries: list[Try], riva
     for at in range(len(tries) - 1, -1, -1):
         old = tries[at]
         new = _weighed(node, routing, item, old.contact, old.opens, False)
-        if new.chance != old.chance or (new.worth <= rival if at == len(tries) - 1 else new.worth != old.worth):
+        least = rival if at == len(tries) - 1 else old.worth * (1 - _LIKE_SHARE / 8)
+        if new.chance != old.chance or new.worth <= least:
             return False
         tries[at] = new
         if new.chance == 1:
@@ -237,13 +243,11 @@ def book(
                 tries, rival, delivery, crowded = _tries(node, routing, item)
             if delivery >= item[LEAST_CHANCE]:
                 _load(node, routing, item, tries, item[MASS] / parts if item[MASS] else 1.0, announced)
-        is_booked = bool(tries) and delivery >= item[LEAST_CHANCE]
-        result[row, FIRST] = (
-            tries[-1].contact
-            if is_booked and tries[-1].opens <= max(item[TIME], contacts[tries[-1].contact, OPENS])
-            else -1
-        )
-        result[row, GONE] = tries[-1].gone if is_booked else math.inf
+        result[row, FIRST], result[row, GONE] = -1, math.inf
+        if tries and delivery >= item[LEAST_CHANCE]:
+            first = tries[-1]
+            is_barred = first.opens > max(item[TIME], contacts[first.contact, OPENS])
+            result[row, FIRST], result[row, GONE] = -1 if is_barred else first.contact, first.gone
         result[row, CROWDED], result[row, DELIVERY] = crowded, delivery
     return result
 
