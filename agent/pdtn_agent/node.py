@@ -322,11 +322,12 @@ class Node:
             return None
         request = self._request(bundle)
         if routes.schedule and self._scheduled:
-            # Copies guard against missed contacts. Against full ones they would only add to the load.
-            empty = SourceView.when_empty(
-                bundle, routes.schedule, routes.layout, self._router.local_plan(routes.layout.grid)
-            )
-            copies = empty.copies(self.settings.most_copies)
+            copies = 1
+            if bundle.guarantee:
+                # Copies guard against missed contacts. Against full ones they would only add to the load.
+                plan_then = self._router.local_plan(routes.layout.grid)
+                empty = SourceView.when_empty(bundle, routes.schedule, routes.layout, plan_then)
+                copies = empty.copies(self.settings.most_copies)
             delay = self._scheduled.view(bundle, max(self.time_s, bundle.created_s)).delay(copies)
             return Dispatch(
                 (), copies, delay, is_promised(request.condition, delay, request.caution), is_approximate=True

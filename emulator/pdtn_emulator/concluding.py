@@ -124,6 +124,8 @@ def _convergence(emulation: Emulation, judged: Sequence[RoutingVerdict]) -> Conv
         matches_reference=all(verdict.matches_reference for verdict in judged),
         rounds=max((verdict.rounds for verdict in judged), default=0),
         dense_bytes=sum(each.adverts for each in emulation.traffic) * 8 * emulation.scenario.grid.steps**2,
+        live_messages=sum(each.live_messages for each in emulation.traffic),
+        live_bytes=sum(each.live_bytes for each in emulation.traffic),
         rejected=sum(each.rejected for each in emulation.traffic),
         cut_off=sorted({node for verdict in judged for node in verdict.cut_off}),
         matching_share=1 - sum(len(verdict.wrong) for verdict in judged) / connected if connected else 1.0,

@@ -213,3 +213,8 @@ def test_interim_routes_never_show_a_next_hop_that_is_worth_nothing(has_bad_news
     source.keep_interim()
     chances = [value_at(routes.schedule.curve, 0).chance for routes in source.interim.values()]
     assert chances == ([] if has_bad_news else [1])
+
+
+def test_a_bundle_that_cannot_keep_its_guarantee_still_takes_the_only_way():
+    links = [link("s a", (10, 20)), link("a b", (30, 40)), link("b d", (500, 510))]
+    assert arrivals(links, [send(guarantee="P(delay <= 100s) >= 0.9")]) == [500]

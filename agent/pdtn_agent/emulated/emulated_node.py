@@ -111,6 +111,9 @@ class EmulatedNode:
         self.traffic.bytes += size
         if isinstance(message, Status):
             self.traffic.adverts += sum(advert.rows is not None for advert in message.adverts)
+        elif isinstance(message, LiveAdvert):
+            self.traffic.live_messages += 1
+            self.traffic.live_bytes += size
 
     def can_obey(self, command: Command) -> bool:
         if isinstance(command, Step):

@@ -125,12 +125,14 @@ class PlanReport(Struct):
 
 
 class Traffic(Struct):
-    """Routing messages sent, and messages of any kind dropped as invalid."""
+    """Routing messages sent, and messages of any kind dropped as invalid. Live adverts are also counted apart."""
 
     messages: int = 0
     bytes: int = 0
     adverts: int = 0
     rejected: int = 0
+    live_messages: int = 0
+    live_bytes: int = 0
 
 
 class Described(Struct, tag="described"):

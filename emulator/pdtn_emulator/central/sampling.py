@@ -16,6 +16,7 @@ from pdtn_emulator.central.worlds import World, Worlds
 from pdtn_emulator.common.statistics import wilson_interval
 from pdtn_emulator.common.sweeps import parallel_map
 from pdtn_emulator.engine.congestion import Congestion
+from pdtn_emulator.launchers.compiling import use_kernels_if_large
 from pdtn_emulator.scenario.scenario import Scenario
 
 # Sampling goes on until the standard error of the share delivered is this small, or this much work has been done.
@@ -27,7 +28,7 @@ _MIN_WORLDS, _FIRST_WORLDS, _MAX_WORLDS = 6, 32, 4096
 # Setting a world up is as much work as stepping a node once for every few contacts.
 _CONTACTS_PER_STEP = 4
 _WORK_PER_JOB = 4000
-# Keeps these worlds apart from those that the load was planned on, which would flatter the plan.
+# Keeps these worlds apart from those that other simulations play.
 _KEY = 1_000_003
 
 
@@ -131,6 +132,8 @@ class Sampler:
         digests = [world.digest() for world in worlds]
         by_digest = {digest: world for digest, world in zip(digests, worlds, strict=True) if digest not in self._played}
         fresh = list(by_digest.values())
+        if self._scenario.is_scheduled and fresh:
+            use_kernels_if_large(self._scenario, self._scenario.destinations, len(fresh))
         count = max(1, _WORK_PER_JOB // self._work_per_world)
         jobs = [fresh[first : first + count] for first in range(0, len(fresh), count)]
         done = parallel_map(lambda some: [*map(self._play, some)], jobs, "simulating", self._shows_progress)

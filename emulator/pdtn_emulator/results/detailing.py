@@ -98,7 +98,7 @@ def _doubts(scenario: Scenario) -> list[Doubt]:
         "noise": scenario.file.routing.noise,
         "learned": is_replayed and scenario.training,
         "replay": (is_replayed and not scenario.training) or scenario.unforeseen,
-        "adverts": not scenario.has_backhaul,
+        "adverts": scenario.file.routing.adverts == "contacts",
         "luck": scenario.file.trials < _MANY_TRIALS and _has_chance(scenario),
     }
     return [doubt for doubt, is_so in holds.items() if is_so]

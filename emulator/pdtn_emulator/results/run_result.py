@@ -33,6 +33,9 @@ class Convergence:
     rejected: int = 0
     cut_off: list[str] = field(default_factory=list)
     matching_share: float = 1.0
+    #: The part of `messages` and `bytes` that was live adverts, in all trials together.
+    live_messages: int = 0
+    live_bytes: int = 0
 
 
 @dataclass(frozen=True)

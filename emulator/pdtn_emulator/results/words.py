@@ -33,13 +33,15 @@ def run_words(result: RunResult) -> Iterator[str | TextTable]:
     yield from said_first(result.notes)
     if result.rehearsal and routing.seconds:
         yield f"Routes {'converged' if routing.matches_reference else 'had not converged'} in {routing.seconds:.2f} s."
-    if routing.messages:
-        cost = f"{counted(routing.messages, 'message')}, {size(routing.bytes / result.nodes)} per node"
-        if result.adverts == "contacts":
+    if messages := routing.messages - routing.live_messages:
+        cost = f"{counted(messages, 'message')}, {size((routing.bytes - routing.live_bytes) / result.nodes)} per node"
+        if result.adverts != "always":
             yield f"Adverts rode on contacts ({cost}); {percent(routing.matching_share)} of tables are final."
         else:
             verdict = "match" if routing.matches_reference else "DO NOT match"
             yield f"Routes converged in {routing.seconds:.2f} s ({cost}) and {verdict} the reference."
+    if routing.live_messages:
+        yield f"While bundles flowed, adverts took {size(routing.live_bytes / result.nodes / result.trials)} per node and trial."
     if result.delivery:
         yield ""
         yield _comparisons("delivered", "predicted", result.delivery)

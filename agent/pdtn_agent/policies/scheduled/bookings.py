@@ -177,11 +177,15 @@ class Bookings:
             self._own_load.note(held.wanted, bundle.size, now)
 
     def try_smaller_classes(self, queue: Sequence[Held], now: float) -> bool:
-        """Give another class to each bundle that has no route in one for larger bundles. True if there was any."""
+        """Give another class to each bundle that has no route in one for larger bundles, or for a deadline that it
+        can outlive. True if there was any.
+        """
         stuck = [each for each in queue if not each.has_route and not each.has_tried_smaller]
         has_changed = False
         for held in stuck:
-            if held.wanted and held.wanted.kind.size > held.copy.bundle.size:
+            assert held.wanted
+            kind = held.wanted.kind
+            if kind.size > held.copy.bundle.size or (kind.deadline is not None and kind.deadline < held.deadlines[-1]):
                 held.wanted = self._classes.for_smaller(held.copy.bundle, held.wanted, now)
                 held.has_tried_smaller = has_changed = True
         return has_changed

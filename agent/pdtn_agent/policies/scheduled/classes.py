@@ -139,7 +139,7 @@ class Classes:
         return self.ask_for(min(larger, key=lambda kind: kind.size, default=rounded), now, lifetime)
 
     def for_smaller(self, bundle: Bundle, shared: Wanted, now: float) -> Wanted:
-        """For a bundle that has no route in a class of larger ones, and may fit where they do not."""
+        """For a bundle that has no route in its class, and may have one in a class that asks less."""
         own = [each.kind for each in self.wanted.values() if each.kind.destination == bundle.destination]
         smaller = [kind for kind in own if _is_alike(kind, bundle) and kind.size <= bundle.size]
         exact = BundleClass(bundle.destination, bundle.size, bundle.priority, None)
