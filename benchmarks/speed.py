@@ -77,7 +77,12 @@ def main() -> None:
         earlier = checked_out(asked.against, folder / asked.against) if asked.against else None
         # numba compiles once for each installation, which is not a cost of any one run.
         subprocess.run(
-            [sys.executable, "-c", "from pdtn_core.routing.kernels import switch_on; switch_on()"], check=True
+            [
+                sys.executable,
+                "-c",
+                "from pdtn_core.routing.kernels import switch_on; switch_on(); switch_on('scheduled')",
+            ],
+            check=True,
         )
         for work in all_work(folder):
             if is_asked(work.name):

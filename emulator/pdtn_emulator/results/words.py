@@ -41,7 +41,8 @@ def run_words(result: RunResult) -> Iterator[str | TextTable]:
             verdict = "match" if routing.matches_reference else "DO NOT match"
             yield f"Routes converged in {routing.seconds:.2f} s ({cost}) and {verdict} the reference."
     if routing.live_messages:
-        yield f"While bundles flowed, adverts took {size(routing.live_bytes / result.nodes / result.trials)} per node and trial."
+        per_node = size(routing.live_bytes / result.nodes / result.trials)
+        yield f"While bundles flowed, adverts took {per_node} per node and trial."
     if result.delivery:
         yield ""
         yield _comparisons("delivered", "predicted", result.delivery)

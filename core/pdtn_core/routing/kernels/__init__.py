@@ -4,8 +4,8 @@ Loading numba takes half a second and 100 MB, so the kernels are off until `swit
 calls it, and only for a large run. A kernel for routes gives the same bits as the numpy code that it stands in for, so
 nodes with and without them agree on every table.
 
-numba renews its cache when a kernel's own file changes, and does not watch what that file imports. So a kernel in
-this folder calls only functions of its own file.
+numba renews its cache when a kernel's own file changes, and does not watch what that file imports. So a kernel that
+is written in this folder calls only functions of its own file. `scheduled` compiles loops from elsewhere.
 """
 
 from importlib import import_module
