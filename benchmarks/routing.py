@@ -59,7 +59,7 @@ def measured(reference: Reference, trials: int | None = None) -> Figures:
     )
 
     def routing_bytes() -> int:
-        return sum(each.traffic.bytes for each in simulation.fleet.emulated_nodes.values())
+        return sum(each.traffic.live_bytes for each in simulation.fleet.emulated_nodes.values())
 
     def play(trial: int) -> Figures:
         before = routing_bytes()

@@ -181,3 +181,8 @@ def test_provisioned_nodes_find_new_routes_after_a_link_has_changed(policy):
     change = {"at": 100, "link": link("a d", (900, 910))}
     scenario = plan_of(links, [send(at=200)], routing={"adverts": "provisioned"}, faults={"events": [change]})
     assert pdtn.run(scenario, policy=policy, launcher="sim").bundles[0].arrived_at == 700
+
+
+def test_a_long_queue_stops_going_to_a_relay_that_is_full():
+    outcomes = played(plan_of(two_relays(), [send(size=10, count=1000)]))
+    assert sum(each.fate == "delivered" for each in outcomes) == 1000

@@ -46,15 +46,24 @@ class Held(Struct, gc=False):
     deadlines: list[float]
     is_new: bool
     wanted: Wanted | None = None
-    #: The peer in contact that it is booked on, if any, and its place in the order of sending.
+    #: The peer in contact that it is booked on, if any.
     peer: str | None = None
-    turn: tuple[int, ...] = ()
+    #: The row of the contact that it will try first, or -1.
+    contact: int = -1
+    #: Its level when it was last booked, or -1.
+    level: int = -1
     #: When it will have left, if its first contact comes. One that has found a contact full counts as having a route.
     gone: float = math.inf
     has_route: bool = False
+    #: Whether it is certain of delivery, and has found no contact full.
+    is_content: bool = False
     has_tried_smaller: bool = False
     #: The contacts that it has been reported as crowded out of, as (neighbour's number, end).
     reported: tuple[tuple[float, float], ...] = ()
+
+    def is_out_of_turn(self, last_rank: tuple[object, ...]) -> bool:
+        """Whether, booked behind one of `last_rank`, it may have lost by that, or will take that one's room."""
+        return self.rank < last_rank and (not self.is_content or self.rank[:2] < last_rank[:2])
 
 
 class Bookings:
@@ -73,7 +82,6 @@ class Bookings:
         self._bytes = 0
         # When room is next expected to come free.
         self._first_gone = math.inf
-        self._turns = 0
         # By slot and neighbour: how often the copy has gone there, and before when it may not go again.
         self._departures: OrderedDict[str, dict[str, tuple[int, float]]] = OrderedDict()
         # By guaranteed bundle and number of the copy: the neighbour that it has gone to, or is booked on.
@@ -173,7 +181,7 @@ class Bookings:
         held.wanted = self._classes.for_bundle(bundle, held.deadlines[0], now, held.is_new, now < self._crowded_until)
         # A bundle that is alone on sure routes says nothing of a load, and must not make the next one shun a contact.
         is_alone = self._counts[bundle.destination] == 1 and self._classes.is_sure(bundle.destination)
-        if held.is_new and not is_alone and not held.copy.number and not held.turn:
+        if held.is_new and not is_alone and not held.copy.number and held.level < 0:
             self._own_load.note(held.wanted, bundle.size, now)
 
     def try_smaller_classes(self, queue: Sequence[Held], now: float) -> bool:
@@ -240,6 +248,7 @@ class Bookings:
                 else:
                     self._note(held, level, int(first), int(crowded), now)
                     held.gone, held.has_route = gone, delivery > 0 or crowded >= 0
+                    held.is_content = delivery == 1 and crowded < 0
                     self._first_gone = min(self._first_gone, gone, held.deadlines[-1])
         return left_out
 
@@ -272,8 +281,8 @@ class Bookings:
 
     def _note(self, held: Held, level: int, first: int, crowded: int, now: float) -> None:
         timetable, copy = self._timetable, held.copy
-        self._turns += 1
-        held.peer, held.turn = timetable.up[first] if 0 <= first < len(timetable.up) else None, (level, self._turns)
+        held.contact, held.level = first, level
+        held.peer = timetable.up[first] if 0 <= first < len(timetable.up) else None
         if copy.bundle.guarantee:
             own = self._next_hops.setdefault(copy.bundle.id, {})
             own.pop(copy.number, None)

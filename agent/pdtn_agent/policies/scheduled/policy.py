@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from operator import attrgetter
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pdtn_agent.policies.base import Handover, Peer
 from pdtn_agent.policies.rebooking import can_afford_rebooking
@@ -22,6 +22,9 @@ from pdtn_agent.settings import NodeSettings
 from pdtn_core.routing.order_spec import SCHEDULED, Order
 
 _RANK = attrgetter("rank")
+# However long the queue, it is booked again for so many adverts from the peers in contact, until the contacts change.
+# Otherwise a node could go on sending to a relay that has said that it is full.
+_SPARE_REBOOKINGS = 16
 
 
 class Scheduled(Routed):
@@ -55,7 +58,7 @@ class Scheduled(Routed):
         self._adverts = Adverts(timetable, self._classes)
         self._telling = Telling(settings, router.neighbours.by_name, timetable, self._classes, self._adverts)
         self._bookings.use(timetable, self._classes, self._adverts)
-        self._version, self._now, self._renew_at = router.version, 0.0, math.inf
+        self._version, self._now, self._renew_at, self._spare_rebookings = router.version, 0.0, math.inf, 0
         # Those that have come since the last booking, before and after they have been given a class.
         self._unclassed, self._unbooked = list(self._bookings.held.values()), list[Held]()
         # Void bookings cannot be used at all, and stale ones only miss some news. `_changes` counts the news since.
@@ -79,20 +82,21 @@ class Scheduled(Routed):
             timetable.refresh(now, self.open)
             classes.follow_timetable()
             self._telling.note_contacts(now)
+            self._spare_rebookings = _SPARE_REBOOKINGS
             self._is_void = True
         if now >= self._renew_at or now >= classes.first_lapse:
             self._renew_classes()
         for sender, advert in heard:
             if advert.period == router.grid.skipped and self._adverts.hear(sender, advert, now):
                 self._is_stale = True
+                if sender in timetable.up and self._spare_rebookings and not self._can_afford_rebooking():
+                    self._spare_rebookings, self._is_void = self._spare_rebookings - 1, True
                 self._note_change(is_pressing=True)
         self._is_void |= now >= self._bookings.review_at or classes.is_outdated
-        return self._is_void or self._should_rebook()
+        return self._is_void or (self._is_stale and self._can_afford_rebooking())
 
-    def _should_rebook(self, new: Sequence[Held] = ()) -> bool:
-        """After news, or for a new bundle that should go before others. A long queue cannot afford it every time."""
-        overtakes = bool(new) and new[0].rank < self._bookings.last_rank
-        return (self._is_stale or overtakes) and can_afford_rebooking(len(self._bookings.held), self._changes)
+    def _can_afford_rebooking(self) -> bool:
+        return can_afford_rebooking(len(self._bookings.held), self._changes)
 
     def _note_change(self, is_pressing: bool) -> None:
         self._changes += 1
@@ -159,7 +163,7 @@ class Scheduled(Routed):
     def on_departure(self, copy: Copy, receiver: str | None, now_s: float) -> None:
         self._bookings.remove(slot_of(copy), receiver, now_s)
         # One that has left on its contact has only done what it was booked for.
-        self._is_stale |= receiver is None
+        self._is_stale, self._changes = self._is_stale or receiver is None, self._changes + 1
         if receiver is None or self.settings.buffer_bytes is not None:
             self._note_change(is_pressing=True)
 
@@ -178,9 +182,8 @@ class Scheduled(Routed):
         self._peers, held = peers, self._bookings.held
         self._find_classes()
         queue = sorted([held[slot_of(copy)] for copy in copies], key=_RANK)
-        if not afresh and (self._is_void or self._should_rebook(queue)):
-            return True
-        self._book(queue, afresh)
+        if afresh or not self._is_void:
+            self._book(queue, afresh)
         return self._is_void
 
     def _catch_up(self) -> None:
@@ -189,11 +192,9 @@ class Scheduled(Routed):
         is_forwarding = bool(self._timetable.up and held)
         if is_forwarding and not self._is_void:
             return
-        queue = sorted([each for each in self._unbooked if held.get(each.slot) is each], key=_RANK)
-        if self._is_void or self._should_rebook(queue):
-            self._is_void = True
-        else:
-            self._book(queue, False)
+        self._is_void |= self._is_stale and self._can_afford_rebooking()
+        if not self._is_void:
+            self._book(sorted([each for each in self._unbooked if held.get(each.slot) is each], key=_RANK), False)
         if self._is_void:
             self._book(sorted(held.values(), key=_RANK), True)
             # Forwarding has not seen these bookings, so it must ask for them again.
@@ -205,6 +206,7 @@ class Scheduled(Routed):
             self._find_classes()
             bookings.start_afresh(self._peers, now)
             self._is_void, self._is_stale, self._changes = False, False, 0
+        last_rank = bookings.last_rank
         bookings.book(queue, self._peers, now)
         if bookings.try_smaller_classes(queue, now):
             self._is_void = True
@@ -212,12 +214,13 @@ class Scheduled(Routed):
                 self._book(queue, afresh)
         elif not afresh:
             for held in queue:
-                self._telling.note_booking(held, now)
+                self._telling.note_booking(held)
+                self._is_void |= held.is_out_of_turn(last_rank) and self._can_afford_rebooking()
 
     def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover | None:
         held = self._bookings.held.get(slot_of(copy))
         return Handover(copy.tickets, 0) if held and held.peer == peer.name else None
 
-    def send_order(self, copy: Copy, peer: Peer) -> tuple[float, ...]:
+    def send_order(self, copy: Copy, peer: Peer) -> tuple[Any, ...]:
         held = self._bookings.held.get(slot_of(copy))
-        return held.turn if held else (math.inf,)
+        return (held.level, held.rank) if held else (math.inf,)

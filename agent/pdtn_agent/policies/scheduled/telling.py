@@ -15,7 +15,6 @@ from pdtn_agent.protocol.bundles import OpenLink
 from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.settings import NodeSettings
 from pdtn_core.routing.scheduled.curves import microseconds
-from pdtn_core.routing.scheduled.ways import CLOSES, PER_BYTE
 
 _TICKS_PER_GAP = 2
 # The last few bundles that fit on a contact change its curves most, so each of them is told.
@@ -40,8 +39,8 @@ class Telling:
         self._newly_met: list[int] = []
         self._tick_at, self._is_pressing = math.inf, False
         self._told_at, self._times_told = -math.inf, 0
-        # By peer: when the last bundle booked on it would have left, as of the last advert.
-        self._gone_when_told: dict[str, float] = {}
+        # By contact: when the first bundle that was booked on it since the last advert will have left.
+        self._gone_when_told: dict[int, float] = {}
 
     def note_contacts(self, now: float) -> None:
         before = {(link.peer, link.encounter) for link in self._links}
@@ -56,20 +55,15 @@ class Telling:
             # Ticks fall at the same times at all nodes, so that a node hears all its neighbours in one go.
             self._tick_at = (now // self._tick + 1) * self._tick
 
-    def note_booking(self, held: Held, now: float) -> None:
+    def note_booking(self, held: Held) -> None:
         """Of a bundle that was added to the others. In a stream through a long contact, few are worth an advert."""
-        timetable = self._timetable
-        if self._is_pressing or not held.wanted or not held.has_route:
+        if self._is_pressing or not held.wanted or held.contact < 0:
             return
-        if held.peer is None:
-            self._is_pressing = True
-            return
-        notable = min(timetable.gap, self._classes.notable_delay(held.wanted)) / 2
-        wait = held.gone - max(now, self._gone_when_told.setdefault(held.peer, now))
-        contact = timetable.contacts[timetable.up.index(held.peer)]
-        last_bundles = _LAST_BUNDLES * held.wanted.kind.size * contact[PER_BYTE]
-        is_nearly_full = contact[CLOSES] - held.gone < notable + last_bundles
-        self._is_pressing = bool(held.gone > now and (wait > notable or is_nearly_full))
+        opens, closes, _, _, chance, _, per_byte, _ = self._timetable.contacts[held.contact].tolist()
+        notable = min(self._timetable.gap, self._classes.notable_delay(held.wanted)) / 2
+        wait = held.gone - max(opens, self._gone_when_told.setdefault(held.contact, held.gone))
+        is_nearly_full = closes - held.gone < _LAST_BUNDLES * held.wanted.kind.size * per_byte
+        self._is_pressing = bool(per_byte) and (chance < 1 or wait > notable or is_nearly_full)
 
     def wake_at(self) -> float:
         return min(self._tick_at, self._told_at + self._pause) if self._is_pressing and self._pause else self._tick_at

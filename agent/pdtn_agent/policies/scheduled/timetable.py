@@ -147,7 +147,7 @@ class Timetable:
                 start = max(0.0, now + microseconds(link.back_delay_s))
                 planned, most = self._planned_span(number, start), start + self.gap
                 end, is_lasting = (planned[SPAN_END], planned[IS_LASTING]) if planned else (math.inf, True)
-                spans.append((number, tag_of(link.peer), start, min(end, most), is_lasting, end > most, slices is None))
+                spans.append((number, tag_of(link.peer), start, min(end, most), is_lasting, True, slices is None))
         return np.array(sorted(spans), dtype=np.float64).reshape(-1, IS_STRANGER + 1)
 
 

@@ -7,30 +7,30 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled.rows import COLUMNS, NO_PIECE, OWN, Piece, piece_at, put
 from pdtn_core.routing.scheduled.sweep import swept
-from pdtn_core.routing.scheduled.values import NET_OF_A_QUEUE, NOTHING, Value, arrival_at, worth_at
+from pdtn_core.routing.scheduled.values import NOTHING, Value, arrival_at, worth_at
 from pdtn_core.routing.scheduled.ways import BUSY, Routing, as_heard, routing_in
 
 #: The columns of `spans`: the times at which a neighbour's bundles could get here, by neighbour and then by time.
 #: `IS_LASTING` is 1 for a contact that is certain, and longer than a gap.
-#: Where `IS_PRESENT` is 1, the span is told only up to the first piece that reaches `_PRESENT_GAPS` ahead.
+#: `IS_PRESENT` is 1 for a contact that is up. If it lasts, it is told only as far as the piece that holds
+#: `_PRESENT_GAPS` ahead.
 #: `IS_STRANGER` is 1 for a node that has no link to this one, and so has not heard its first curves.
 SPAN_PEER, SPAN_TAG, SPAN_START, SPAN_END, IS_LASTING, IS_PRESENT, IS_STRANGER = range(7)
 # A piece that lies so many gaps ahead may be off by twice the class's tolerance, and a fallback by so many times.
 _NEAR_GAPS, _FALLBACK_TOLERANCE = 32.0, 4.0
-_NOTABLE_HOPS, _PRESENT_GAPS = 2.0, 1 / 8
+# The tags reveal any loop that is shorter than this.
+_LOOP_HOPS = 4.0
+_PRESENT_GAPS = 1 / 8
 
 
-def _differs(new: Value, old: Value, time: float, routing: Routing, tolerance: float, may_loop: bool) -> bool:
-    if new.net == 1:
-        # Sure routes are compared to the microsecond, so that the earliest wins.
+def _differs(new: Value, old: Value, time: float, routing: Routing, tolerance: float, span: Floats) -> bool:
+    if new.net == 1 and not span[IS_PRESENT]:
+        # Sure routes are told to the microsecond, so that the earliest wins. While a load shifts them all the time,
+        # that is done only at ticks.
         return new.waiting != old.waiting or new.moving != old.moving
     if new.net and old.net:
-        # A loop over certain contacts costs too little to show in the worth. The tags reveal it, or else the hops.
-        if (
-            may_loop
-            and new.net >= NET_OF_A_QUEUE
-            and (new.next_tag != old.next_tag or abs(new.hops - old.hops) >= _NOTABLE_HOPS)
-        ):
+        # A long loop over certain contacts costs too little to show in the worth, but it shows in the hops.
+        if span[IS_LASTING] and new.hops - old.hops >= _LOOP_HOPS:
             return True
         if abs(arrival_at(new.first, time) - arrival_at(old.first, time)) > routing.notable_delay * tolerance:
             return True
@@ -44,11 +44,11 @@ def _differs(new: Value, old: Value, time: float, routing: Routing, tolerance: f
 
 def _is_unlike(new: Piece, old: Piece, routing: Routing, span: Floats, now: float) -> bool:
     """The further ahead a piece lies, the more it may be off, since it will change again before it is needed."""
-    time, may_loop = max(new[0], old[0]), span[IS_LASTING] > 0
+    time = max(new[0], old[0])
     tolerance = 1 + (time - now) / (_NEAR_GAPS * routing.gap)
     value, fallback = as_heard(old[2], old[3], span[SPAN_TAG], routing)
-    return _differs(new[2], value, time, routing, tolerance, may_loop) or _differs(
-        new[3], fallback, time, routing, tolerance * _FALLBACK_TOLERANCE, False
+    return _differs(new[2], value, time, routing, tolerance, span) or _differs(
+        new[3], fallback, time, routing, tolerance * _FALLBACK_TOLERANCE, span
     )
 
 
@@ -77,9 +77,9 @@ def news(
 ) -> Floats:
     """Rows, each under the key of its class and of the neighbour that should hear it."""
     found = [(0.0, NO_PIECE)][:0]
-    since = math.inf
+    since, needed_until = math.inf, -math.inf
     for span in spans:
-        since = min(since, span[SPAN_START])
+        since, needed_until = min(since, span[SPAN_START]), max(needed_until, span[SPAN_END])
     for row in range(len(classes)):
         routing = routing_in(classes, row)
         if spans[0, SPAN_PEER] == spans[-1, SPAN_PEER] == routing.destination:
@@ -88,7 +88,7 @@ def news(
         until = routing.horizon
         for contact in range(len(contacts)):
             until = max(until, math.floor(loads[int(routing.level), contact, BUSY]) + 1.0)
-        curve, _ = swept(contacts, loads, routing, base, heard, since, until)
+        curve, _ = swept(contacts, loads, routing, base, heard, (since, min(needed_until, until), until))
         for span in spans:
             if span[SPAN_PEER] == routing.destination:
                 continue
@@ -110,7 +110,11 @@ def news(
                 elif _is_news(piece, base, told, routing, span, since):
                     found.append((key, piece))
                 time = (
-                    end if span[IS_PRESENT] and piece[1] > span[SPAN_START] + _PRESENT_GAPS * routing.gap else piece[1]
+                    end
+                    if span[IS_PRESENT]
+                    and span[IS_LASTING]
+                    and piece[1] > span[SPAN_START] + _PRESENT_GAPS * routing.gap
+                    else piece[1]
                 )
     rows = np.empty((len(found), COLUMNS))
     for row in range(len(found)):

@@ -186,9 +186,14 @@ def _add(pieces: list[Piece], start: float, end: float, value: Value, fallback: 
 
 
 def swept(
-    contacts: Floats, loads: Floats, routing: Routing, base: Floats, patches: Floats, since: float, until: float
+    contacts: Floats, loads: Floats, routing: Routing, base: Floats, patches: Floats, times: tuple[float, float, float]
 ) -> tuple[list[Piece], list[Piece]]:
-    """The curve from `since` until before `until`, and the holds from one instant earlier. Both are latest first."""
+    """The curve and the holds, both latest first.
+
+    The sweep runs back from the last of the `times` to the first, and the holds begin one instant earlier. The curve is
+    complete only before the middle time. After that, only the moments at which a contact opens are worked out.
+    """
+    since, needed_until, until = times
     patience, span = routing.patience, np.empty(2)
     curve, holds = [NO_PIECE][:0], [NO_PIECE][:0]
     options, open_ways = [_Option(_ANY_WAY, NOTHING, NOTHING)][:0], [_ANY_WAY][:0]
@@ -199,9 +204,16 @@ def swept(
     if routing.own_tag >= 0:
         wait, hold = charged(wait, routing), charged(hold, routing)
     end = held_until = until
+    openings = sorted([way.start for way in coming])
     while end > since:
+        if end > needed_until:
+            while openings and openings[-1] >= end:
+                openings.pop()
+            end = max(needed_until, openings[-1] + 1) if openings else needed_until
         while coming and coming[-1].end >= end:
-            open_ways.append(coming.pop())
+            way = coming.pop()
+            if way.start < end:
+                open_ways.append(way)
         span[0], span[1] = max(since, coming[-1].end) if coming else since, end - 1
         options.clear()
         opening = -math.inf
@@ -216,7 +228,8 @@ def swept(
                 options.insert(place, _Option(way, value, _through(way, there_fallback, routing)))
         value, fallback = _choice(options, wait, hold, span, patience)
         start = span[0]
-        _add(curve, start, end, value, fallback)
+        if start < needed_until:
+            _add(curve, start, end, value, fallback)
         end = start
         if opening < start:
             continue
@@ -239,7 +252,7 @@ def swept(
 def sweep(contacts: Floats, classes: Floats, base: Floats, since: float, until: float) -> tuple[Floats, Floats]:
     """The rows of the curve and of the holds on contacts that are empty, for the first of `classes`."""
     loads = np.zeros((1, len(contacts), 3))
-    curve, holds = swept(contacts, loads, routing_in(classes, 0), base, base[:0], since, until)
+    curve, holds = swept(contacts, loads, routing_in(classes, 0), base, base[:0], (since, until, until))
     return _as_rows(curve, OWN), _as_rows(holds, HOLDS)
 
 
