@@ -34,7 +34,7 @@ FAMILIES, LOADS = ("line", "ring", "tree", "mesh"), (0.5, 1, 2)
 STINT = CASES.parent / "data/stint18"
 FAILURE_CHANCES, STINT_TRIALS = (0.3, 0.5, 0.7), 50
 # With confidence, `cgr` floods these plans with copies, and a trial can take minutes.
-CONFIDENCE_TRIALS = 2
+CONFIDENCE_TRIALS = 4
 
 
 class Figures(NamedTuple):

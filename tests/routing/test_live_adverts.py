@@ -128,7 +128,7 @@ def test_a_source_knows_by_the_next_contact_that_its_relay_is_full(is_full, is_h
 
 def test_a_sources_forecast_knows_the_load_that_it_has_been_told_of():
     pair = Pair()
-    assert pair.forecast(0) == [607]
+    assert pair.forecast(0) == [600]
     pair.create("a", 0)
     pair.talk(0)
     assert pair.forecast(0) == [900]

@@ -186,3 +186,10 @@ def test_provisioned_nodes_find_new_routes_after_a_link_has_changed(policy):
 def test_a_long_queue_stops_going_to_a_relay_that_is_full():
     outcomes = played(plan_of(two_relays(), [send(size=10, count=1000)]))
     assert sum(each.fate == "delivered" for each in outcomes) == 1000
+
+
+def test_many_priorities_leave_in_their_order():
+    priorities = random.Random(1).sample(range(-500, 500), 60)
+    traffic = [send(size=100, priority=priority) for priority in priorities]
+    outcomes = played(plan_of([link("s a", (10, 50), rate="100B/s"), link("a d", (100, 110))], traffic))
+    assert {each.bundle.priority for each in outcomes if each.fate == "delivered"} == set(sorted(priorities)[20:])

@@ -8,13 +8,14 @@ import math
 from collections import Counter, OrderedDict
 from collections.abc import Mapping, Sequence
 from itertools import groupby
+from typing import cast
 
 import numpy as np
 from msgspec import Struct
 
 from pdtn_agent.policies.base import Peer
 from pdtn_agent.policies.scheduled.adverts import Adverts
-from pdtn_agent.policies.scheduled.classes import Classes, Wanted
+from pdtn_agent.policies.scheduled.classes import Classes, Wanted, class_priority
 from pdtn_agent.policies.scheduled.own_load import OwnLoad
 from pdtn_agent.policies.scheduled.source import deadlines_of
 from pdtn_agent.policies.scheduled.timetable import Timetable
@@ -22,13 +23,16 @@ from pdtn_agent.protocol.bundles import Bundle, Copy
 from pdtn_agent.protocol.records import Stalled
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled import loops
-from pdtn_core.routing.scheduled.booking import NOT_BEFORE, WORTH_SHARE
+from pdtn_core.routing.scheduled.booking import NOT_BEFORE, TIME, WORTH_SHARE
 from pdtn_core.routing.scheduled.ways import BUSY, CLOSES, OPENS, PEER, QUEUED, Routing
 
 # A bundle is a long shot if its chance of delivery is below this.
 _LONG_SHOT = 0.3
 # A neighbour that has another copy of the bundle is worth this share, since both copies would meet the same fate.
 _SHARED_WORTH = 0.25
+# At a node whose contacts have lately been full, the neighbour that a bundle came from is worth this share. Otherwise
+# two full nodes would swap bundles at every small change.
+_RETURN_WORTH, _CROWDED_GAPS = 0.6, 16
 _MOST_REMEMBERED, _MOST_DOUBLINGS = 10_000, 30
 _FULL_UNTIL = Routing._fields.index("full_until")
 
@@ -44,6 +48,8 @@ class Held(Struct, gc=False):
     rank: tuple[bool, int, float, float, str, int]
     #: The times by which it should arrive, of which it aims at the first that is within reach. Its expiry is last.
     deadlines: list[float]
+    #: The neighbour that it came from, if it is not new and was not in the store at the start.
+    sender: str | None
     is_new: bool
     wanted: Wanted | None = None
     #: The peer in contact that it is booked on, if any.
@@ -88,25 +94,25 @@ class Bookings:
         self._next_hops: OrderedDict[str, dict[int, str]] = OrderedDict()
 
     def use(self, timetable: Timetable, classes: Classes, adverts: Adverts) -> None:
-        """They are made anew whenever the node's plan changes."""
+        """Call it before anything else, and again whenever a new plan has made the node start these afresh."""
         self._timetable, self._classes, self._adverts = timetable, classes, adverts
         self._crowded_until = -math.inf
         self._own_load = OwnLoad(timetable.gap)
         self._no_limits: Floats = np.zeros((0, 2))
         for held in list(self.held.values()):
-            self.held[held.slot] = self._as_held(held.slot, held.copy, held.is_new)
+            self.held[held.slot] = self._as_held(held.slot, held.copy, held.sender)
 
-    def _as_held(self, slot: str, copy: Copy, is_new: bool) -> Held:
+    def _as_held(self, slot: str, copy: Copy, sender: str | None) -> Held:
         bundle = copy.bundle
         deadlines = [self._timetable.time_of(deadline_s) for deadline_s, _ in deadlines_of(bundle)]
         rank = copy.number > 0, -bundle.priority, deadlines[-1], bundle.created_s, bundle.id, copy.number
-        return Held(slot, copy, rank, deadlines, is_new)
+        return Held(slot, copy, rank, deadlines, sender, is_new=sender is None and not copy.hops)
 
-    def add(self, slot: str, copy: Copy, is_new: bool) -> Held:
+    def add(self, slot: str, copy: Copy, sender: str | None) -> Held:
         self._counts[copy.bundle.destination] += not copy.number
         self._priorities[copy.bundle.priority] += 1
         self._bytes += copy.bundle.size
-        held = self.held[slot] = self._as_held(slot, copy, is_new)
+        held = self.held[slot] = self._as_held(slot, copy, sender)
         return held
 
     def remove(self, slot: str, receiver: str | None, now_s: float) -> None:
@@ -122,10 +128,7 @@ class Bookings:
             times = own[receiver][0] if receiver in own else 0
             closes = timetable.contacts[timetable.up.index(receiver), CLOSES]
             wait_s = timetable.gap / 1e6 * 2 ** min(times, _MOST_DOUBLINGS)
-            own[receiver] = (
-                times + 1,
-                min(now_s + wait_s, timetable.seconds_of(closes) if closes < math.inf else math.inf),
-            )
+            own[receiver] = times + 1, min(now_s + wait_s, timetable.seconds_of(closes))
             if len(self._departures) > _MOST_REMEMBERED:
                 self._departures.popitem(last=False)
 
@@ -142,37 +145,27 @@ class Bookings:
                 self._first_gone = min(self._first_gone, busy)
         adverts.expected = {notice: mass for notice, mass in adverts.expected.items() if notice[2] > now and mass}
         announced = ((time, wanted, mass) for (wanted, _, time), mass in adverts.expected.items())
-        if expected := [*announced, *self._own_load.expected(now)]:
-            items = [
-                (
-                    each.row,
-                    each.kind.size,
-                    time,
-                    each.kind.deadline or math.inf,
-                    classes.levels[each.kind.priority],
-                    mass,
-                    1.0,
-                    0.0,
-                )
-                for time, each, mass in expected
-            ]
-            self._booked(sorted(items, key=lambda item: (item[2], item)), (), now)
+        items = []
+        for time, wanted, mass in (*announced, *self._own_load.expected(now)):
+            kind, level = wanted.kind, classes.levels[wanted.kind.priority]
+            items.append((wanted.row, kind.size, time, kind.deadline or math.inf, level, mass, 1, 0))
+        if items:
+            self._booked(sorted(items, key=lambda item: (item[TIME], item)), (), now)
 
     def ahead_of(self, bundle: Bundle) -> Floats:
         """The one level of `loads` that a new bundle would find."""
-        ahead = [level for priority, level in self._classes.levels.items() if priority >= bundle.priority]
+        own = class_priority(bundle.priority)
+        ahead = [level for priority, level in self._classes.levels.items() if priority >= own]
         return self.loads[max(ahead) :][:1] if ahead else np.zeros_like(self.loads[:1])
 
     def with_buffer(self, limit: int | None) -> Floats:
         """The table of classes, with the time until which the buffer is too full for each."""
         table = self._classes.table
         if limit is not None:
-            table[:, _FULL_UNTIL] = -math.inf
+            table[:, _FULL_UNTIL], lowest = -math.inf, min(+self._priorities, default=math.inf)
             for wanted in self._classes.wanted.values():
                 # A bundle may take the place of one that is less urgent.
-                if self._bytes + wanted.kind.size > limit and wanted.kind.priority <= min(
-                    +self._priorities, default=math.inf
-                ):
+                if self._bytes + wanted.kind.size > limit and wanted.kind.priority <= lowest:
                     table[wanted.row, _FULL_UNTIL] = self._first_gone if self.held else math.inf
         return table
 
@@ -200,13 +193,11 @@ class Bookings:
 
     def _booked(self, items: Sequence[tuple[float, ...]], limits: _Limits, now: float) -> list[list[float]]:
         timetable, classes = self._timetable, self._classes
-        arrays = classes.table, classes.base, self._adverts.heard, self.limits_of(limits), np.array(items, np.float64)
-        results: list[list[float]] = loops.book(
-            timetable.contacts_at(now), self.loads, *arrays, self.announced
-        ).tolist()
-        return results
+        arrays = classes.table, classes.base, self._adverts.heard, self._as_array(limits), np.array(items, np.float64)
+        results = loops.book(timetable.contacts_at(now), self.loads, *arrays, self.announced)
+        return cast("list[list[float]]", results.tolist())
 
-    def limits_of(self, limits: _Limits) -> Floats:
+    def _as_array(self, limits: _Limits) -> Floats:
         if len(self._no_limits) != len(self._timetable.names):
             self._no_limits = np.tile([0.0, 1.0], (len(self._timetable.names), 1))
         rows = self._no_limits.copy() if limits else self._no_limits
@@ -218,11 +209,11 @@ class Bookings:
     def book(self, queue: Sequence[Held], peers: Mapping[str, Peer], now: float) -> None:
         """`queue` is in order of rank, and each has its class."""
         levels = self._classes.levels
-        for (is_spare, negated_priority), group in groupby(queue, lambda held: held.rank[:2]):
+        for (is_spare, priority), group in groupby(queue, lambda held: (held.rank[0], class_priority(-held.rank[1]))):
             if is_spare:
                 self._book_level(list(group), len(self.loads) - 1, 0.0, peers, now)
-            elif long_shots := self._book_level(list(group), levels[-negated_priority], _LONG_SHOT, peers, now):
-                self._book_level(long_shots, levels[-negated_priority] + 1, 0.0, peers, now)
+            elif long_shots := self._book_level(list(group), levels[priority], _LONG_SHOT, peers, now):
+                self._book_level(long_shots, levels[priority] + 1, 0.0, peers, now)
         if queue:
             self.last_rank = max(self.last_rank, queue[-1].rank)
 
@@ -231,10 +222,12 @@ class Bookings:
     ) -> list[Held]:
         """Returns those that were left out, for having less than `least_chance`."""
         left_out: list[Held] = []
-        # The copies of a guaranteed bundle keep apart, so each is booked only once the one before has been.
-        for key, group in groupby(
-            queue, lambda held: held if held.copy.bundle.guarantee else self._limits(held, peers, now)
-        ):
+
+        def booked_with(held: Held) -> Held | _Limits:
+            """The copies of a guaranteed bundle keep apart, so each is booked only once the one before has been."""
+            return held if held.copy.bundle.guarantee else self._limits(held, peers, now)
+
+        for key, group in groupby(queue, booked_with):
             run = list(group)
             limits = self._limits(key, peers, now) if isinstance(key, Held) else key
             for aim in range(len(run[0].deadlines)):
@@ -267,6 +260,8 @@ class Bookings:
                 limits.append(
                     (timetable.numbers[name], min(timetable.horizon, timetable.contacts[contact, CLOSES]), 1.0)
                 )
+        if now < self._crowded_until and held.sender in timetable.up:
+            limits.append((timetable.numbers[held.sender], 0.0, _RETURN_WORTH))
         if held.slot in self._departures:
             for name, (_, until_s) in self._departures[held.slot].items():
                 if (until := timetable.time_of(until_s)) > now:
@@ -291,7 +286,7 @@ class Bookings:
             if len(self._next_hops) > _MOST_REMEMBERED:
                 self._next_hops.popitem(last=False)
         if crowded >= 0:
-            self._crowded_until = now + timetable.patience
+            self._crowded_until = now + _CROWDED_GAPS * timetable.gap
         # With no peer to go to, a bundle gives nothing up yet, and the contact may still come to have room.
         if crowded >= 0 and timetable.up and not copy.number:
             contact = timetable.contacts[crowded].tolist()

@@ -32,12 +32,13 @@ WANTED_FOR_GAPS = 32
 _FEW, _SOME, _MANY = 2, 12, 32
 # Otherwise a bundle shares a class for bundles that are up to this many times as large.
 _SIZE_FACTOR = 4
+_EXACT_PRIORITIES = 4
 # If fewer than this share of the deliveries on the first curves are in time, another route may suit the deadline.
 _POOR = 0.4
 # A later arrival is news if the difference exceeds this share of a bundle's lifetime.
 _NOTABLE_SHARE = 1 / 8
 # A curve may be off by the cost of a hop. With more classes than this it may be off by more, which bounds the adverts.
-_EXACTLY_TOLD = 6
+_EXACTLY_TOLD = 4
 
 
 @dataclass(eq=False, slots=True)
@@ -110,57 +111,52 @@ class Classes:
 
         Where contacts have lately been full, `is_crowded`, it is the load that makes bundles late, and not the route.
         """
-        exact = BundleClass(bundle.destination, bundle.size, bundle.priority, None)
+        exact, first = _exact_class(bundle), self._first_curves(bundle.destination)
         lifetime = max(0.0, deadline - self._timetable.time_of(bundle.created_s))
-        own = [kind for kind in self.wanted if kind.destination == bundle.destination]
-        first = self._first_curves(bundle.destination)
-        if exact in self.wanted and deadline >= first.routing.deadline:
+        has_deadline = max(0.0, now) <= deadline < first.routing.deadline
+        if exact in self.wanted and not has_deadline:
             return self.ask_for(exact, now, lifetime)
-        value = curves.value_at(first.by_key[OWN], now) if is_source and len(own) < _MANY and first.by_key else None
-        if max(0.0, now) <= deadline < first.routing.deadline:
-            timed = BundleClass(bundle.destination, bundle.size, bundle.priority, int(deadline))
-            share = (
-                share_in_time(value, now, deadline, first.routing.patience)
-                if value and len(own) < _SOME and not is_crowded
-                else 1
-            )
-            if timed in self.wanted or share < _POOR:
+        count = sum(kind.destination == bundle.destination for kind in self.wanted)
+        value = curves.value_at(first.by_key[OWN], now) if is_source and count < _MANY and first.by_key else None
+        if has_deadline:
+            timed = structs.replace(exact, deadline=int(deadline))
+            is_late = value and share_in_time(value, now, deadline, first.routing.patience) < _POOR
+            if timed in self.wanted or (is_late and count < _SOME and not is_crowded):
                 return self.ask_for(timed, now, lifetime)
-        if value and (first.is_sure or len(own) < _FEW):
-            return self.ask_for(exact, now, lifetime)
-        larger = [
-            kind for kind in own if _is_alike(kind, bundle) and bundle.size <= kind.size <= _SIZE_FACTOR * bundle.size
-        ]
-        rounded = (
-            structs.replace(exact, size=4 ** (((bundle.size - 1).bit_length() + 1) // 2))
-            if own and bundle.size
-            else exact
-        )
-        return self.ask_for(min(larger, key=lambda kind: kind.size, default=rounded), now, lifetime)
+        size = bundle.size
+        if count and not (value and (first.is_sure or count < _FEW)):
+            power = _SIZE_FACTOR ** math.ceil(math.log(size, _SIZE_FACTOR) - 1e-9) if size else 0
+            size = min(
+                (each for each in self._sizes_like(exact) if size <= each <= _SIZE_FACTOR * size),
+                default=max(size, power),
+            )
+        return self.ask_for(structs.replace(exact, size=size), now, lifetime)
 
     def for_smaller(self, bundle: Bundle, shared: Wanted, now: float) -> Wanted:
         """For a bundle that has no route in its class, and may have one in a class that asks less."""
-        own = [each.kind for each in self.wanted.values() if each.kind.destination == bundle.destination]
-        smaller = [kind for kind in own if _is_alike(kind, bundle) and kind.size <= bundle.size]
-        exact = BundleClass(bundle.destination, bundle.size, bundle.priority, None)
-        return self.ask_for(max(smaller, key=lambda kind: kind.size, default=exact), now, shared.lifetime)
+        exact = _exact_class(bundle)
+        size = max((each for each in self._sizes_like(exact) if each <= bundle.size), default=bundle.size)
+        return self.ask_for(structs.replace(exact, size=size), now, shared.lifetime)
+
+    def _sizes_like(self, own: BundleClass) -> list[int]:
+        """Of the classes with no deadline that differ from `own` only in their size."""
+        alike = own.destination, own.priority, None
+        return [kind.size for kind in self.wanted if (kind.destination, kind.priority, kind.deadline) == alike]
 
     def _first_curves(self, destination: str) -> _FirstCurves:
         routes, timetable = self._router.routes(Instance(destination, SCHEDULED.name)), self._timetable
         schedule, known = routes and routes.schedule, self._first.get(destination)
         if known is None or known.source is not schedule:
-            routing = routing_for(
-                AdvertLayout(timetable.plan.grid, gap_s=routes.layout.gap_s if routes else self._gap_s)
-            )
+            gap_s = routes.layout.gap_s if routes else self._gap_s
+            routing = routing_for(AdvertLayout(timetable.plan.grid, gap_s=gap_s))
             by_key = {}
             if routes and schedule:
                 # Where links do not repeat, the curves in use may still be those of an earlier period.
                 offset = microseconds(timetable.plan.grid.start_s - routes.layout.grid.start_s)
                 own = schedule.by_key(timetable.numbers).items()
                 by_key = {key: curves.shifted(curve, offset, routing.patience) for key, curve in own}
-            known = self._first[destination] = _FirstCurves(
-                schedule, routing, by_key, bool(by_key) and curves.is_sure(by_key[OWN])
-            )
+            is_sure = bool(by_key) and curves.is_sure(by_key[OWN])
+            known = self._first[destination] = _FirstCurves(schedule, routing, by_key, is_sure)
         return known
 
     def _routing_of(self, kind: BundleClass, base_key: int, key: int, lifetime: float) -> Routing:
@@ -194,9 +190,10 @@ class Classes:
 
     def most_like(self, bundle: Bundle) -> tuple[Routing, Floats]:
         """How to judge a bundle by the class nearest to it, without asking for any. With its own `base`."""
+        exact = _exact_class(bundle)
 
         def unlikeness(each: Wanted) -> tuple[bool, float]:
-            return each.kind.priority != bundle.priority, abs(math.log((each.kind.size + 1) / (bundle.size + 1)))
+            return each.kind.priority != exact.priority, abs(math.log((each.kind.size + 1) / (bundle.size + 1)))
 
         own = [
             each
@@ -204,7 +201,7 @@ class Classes:
             if kind.destination == bundle.destination and kind.deadline is None
         ]
         key = min(own, key=unlikeness).key if own else 0
-        routing = self._routing_of(BundleClass(bundle.destination, bundle.size, 0, None), 0, key, math.inf)
+        routing = self._routing_of(exact, 0, key, math.inf)
         return routing._replace(level=0), curves.stacked(self._first_curves(bundle.destination).by_key)
 
     def follow_timetable(self) -> None:
@@ -233,5 +230,11 @@ class Classes:
         self.is_outdated = False
 
 
-def _is_alike(kind: BundleClass, bundle: Bundle) -> bool:
-    return kind.deadline is None and kind.priority == bundle.priority
+def class_priority(priority: int) -> int:
+    """Beyond the first few, priorities share a class with those up to twice as far from 0, so that classes stay few."""
+    distance = abs(priority)
+    return priority if distance <= _EXACT_PRIORITIES else int(math.copysign(1 << (distance - 1).bit_length(), priority))
+
+
+def _exact_class(bundle: Bundle) -> BundleClass:
+    return BundleClass(bundle.destination, bundle.size, class_priority(bundle.priority), None)

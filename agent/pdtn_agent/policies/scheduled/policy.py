@@ -156,7 +156,7 @@ class Scheduled(Routed):
         return SourceView(bundle, timetable.plan.grid.start_s, routing, len(timetable.names), *arrays)
 
     def on_arrival(self, copy: Copy, sender: str | None, now_s: float) -> None:
-        self._unclassed.append(self._bookings.add(slot_of(copy), copy, is_new=sender is None and not copy.hops))
+        self._unclassed.append(self._bookings.add(slot_of(copy), copy, sender))
         # With a peer to send to, its booking will show whether it is pressing.
         self._note_change(is_pressing=not self._timetable.up or self.settings.buffer_bytes is not None)
 

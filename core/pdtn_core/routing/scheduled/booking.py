@@ -11,7 +11,7 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled.rows import HOLDS, piece_at
 from pdtn_core.routing.scheduled.sweep import LEAST_HOP_COST
-from pdtn_core.routing.scheduled.values import NOTHING, TRUST, Value, share_in_time, worth_at
+from pdtn_core.routing.scheduled.values import NET_OF_A_QUEUE, NOTHING, TRUST, Value, share_in_time, worth_at
 from pdtn_core.routing.scheduled.ways import (
     BUSY,
     CHANCE,
@@ -139,14 +139,17 @@ def _tries(node: _Node, routing: Routing, item: Floats) -> tuple[list[Try], floa
                 best, is_best_sure = each.worth, each.is_sure
         elif each.worth > crowded_worth:
             crowded, crowded_worth = contact, each.worth
-    # Hops over certain contacts cost nothing in the curves. Unless its best route is sure, a bundle pays for those too,
-    # or it would wander after every small difference.
+    # Hops are free only if the best route is sure and no neighbour has told of a queue. A neighbour that has not heard
+    # of that queue yet would seem to offer a way round it.
+    is_free = is_best_sure
+    for each in found:
+        is_free = is_free and not NET_OF_A_QUEUE <= each.there.net < 1
     _, _, _, beyond = piece_at(node.base, routing.base_key + HOLDS, node.heard, -1.0, horizon - 1)
     share = share_in_time(beyond, horizon, item[DEADLINE], patience) if beyond.net else 0.0
     hold, rival, delivery = share * charged(beyond, routing).waiting, 0.0, share * beyond.chance
     order = [(0.0, 0.0, 0)][:0]
     for at in range(len(found)):
-        entry, place = (found[at].opens, _score(found[at], is_best_sure), at), len(order)
+        entry, place = (found[at].opens, _score(found[at], is_free), at), len(order)
         while place and (order[place - 1][0], -order[place - 1][1]) > (entry[0], -entry[1]):
             place -= 1
         order.insert(place, entry)
@@ -161,15 +164,15 @@ def _tries(node: _Node, routing: Routing, item: Floats) -> tuple[list[Try], floa
             # Should this one fail, the bundle can still take a certain contact that is under way by then.
             if each.chance < 1 and contacts[contact, OPENS] < opens < contacts[contact, CLOSES] and opens > time:
                 other = _weighed(node, routing, item, contact, opens, True)
-                if other.chance == 1 and hold < _score(other, is_best_sure) < score:
-                    hold, delivery = _score(other, is_best_sure), other.delivery
+                if other.chance == 1 and hold < _score(other, is_free) < score:
+                    hold, delivery = _score(other, is_free), other.delivery
                     passed.append(other)
         rival = max(rival, hold)
         hold += each.chance * (1.0 if each.chance == 1 else TRUST) * max(0.0, score - hold)
         delivery += each.chance * (each.delivery - delivery)
         passed.append(each)
     # The rival is given on the scale of the first contact's own worth.
-    rival /= passed[-1].kept if passed and not is_best_sure else 1.0
+    rival /= passed[-1].kept if passed and not is_free else 1.0
     is_crowded = crowded >= 0 and crowded_worth > (passed[-1].worth if passed else 0.0) / tie
     return passed, rival, delivery, crowded if is_crowded else -1
 

@@ -7,7 +7,7 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled.rows import COLUMNS, NO_PIECE, OWN, Piece, piece_at, put
 from pdtn_core.routing.scheduled.sweep import swept
-from pdtn_core.routing.scheduled.values import NOTHING, Value, arrival_at, worth_at
+from pdtn_core.routing.scheduled.values import NET_OF_A_QUEUE, NOTHING, Value, arrival_at, worth_at
 from pdtn_core.routing.scheduled.ways import BUSY, Routing, as_heard, routing_in
 
 #: The columns of `spans`: the times at which a neighbour's bundles could get here, by neighbour and then by time.
@@ -20,6 +20,7 @@ SPAN_PEER, SPAN_TAG, SPAN_START, SPAN_END, IS_LASTING, IS_PRESENT, IS_STRANGER =
 _NEAR_GAPS, _FALLBACK_TOLERANCE = 32.0, 4.0
 # The tags reveal any loop that is shorter than this.
 _LOOP_HOPS = 4.0
+_CERTAIN_TOLERANCE = 0.4
 _PRESENT_GAPS = 1 / 8
 
 
@@ -36,6 +37,9 @@ def _differs(new: Value, old: Value, time: float, routing: Routing, tolerance: f
             return True
     elif new.net or old.net == 1:
         return True
+    if new.net >= NET_OF_A_QUEUE:
+        # Hops cost nothing here, so a bundle would take a detour through any node that has not heard.
+        tolerance *= _CERTAIN_TOLERANCE
     worth, old_worth = worth_at(new, time, routing.patience), worth_at(old, time, routing.patience)
     # The change is weighed against a delivery that is sure to come at the same time.
     weight = max(worth / new.net if new.net else 0.0, old_worth / old.net if old.net else 0.0)

@@ -237,7 +237,7 @@ def swept(
         _add(holds, start, held_until, wait, hold)
         held_until, earlier, is_behind_queue = start, fallback, False
         for option in options[::-1]:
-            is_better = worth_at(option.value, start, patience) > worth_at(earlier, start, patience)
+            is_better = worth_at(option.value, start, patience) >= worth_at(earlier, start, patience)
             if option.way.start == start and is_better:
                 earlier, is_behind_queue = mixed(option.way.chance, option.value, earlier), option.way.has_queue
         earlier = _waited_for(earlier, start, is_behind_queue, patience)
