@@ -14,10 +14,14 @@ from pdtn_agent.device.app.kept import KeptBundles
 from pdtn_agent.device.journal import Journal
 from pdtn_agent.device.migrations import migrate
 from pdtn_agent.device.translation import handling_of
-from pdtn_agent.protocol.bundles import slot_of
+from pdtn_agent.node import Node
+from pdtn_agent.protocol.bundles import OpenLink, slot_of
+from pdtn_agent.protocol.forwarding import Offer
+from pdtn_agent.settings import NodeSettings
 from pdtn_agent.storage.device_store import open_store
 from pdtn_agent.storage.schema import MIGRATED_FACT
 from pdtn_agent.storage.sqlite import SqliteStore
+from pdtn_core.contacts.links import Link, Window
 from pdtn_core.routing.instance import Instance
 from pdtn_core.routing.scheduled.curves import value_at
 from support.answers import DAY, PAPER_TABLES, in_days
@@ -67,6 +71,19 @@ def test_a_store_of_format_1_with_curves():
         routes = store.routes()[Instance("d", "scheduled")]
         assert routes.table.at_time(5) == ("a", "d")
         assert value_at(routes.schedule.curve, 5e6).chance == 1
+
+
+@pytest.mark.parametrize("sample", ["store-1-scheduled.sql", "store-2-scheduled.sql"])
+def test_a_node_forwards_on_the_curves_in_its_store(sample):
+    with closing(sqlite3.connect("node.db")) as db:
+        db.executescript((STORED / sample).read_text())
+    with closing(open_store(Path("node.db"))) as store:
+        grid = store.routes()[Instance("d", "scheduled")].layout.grid
+        links = (Link("s", "a", windows=(Window(0, 10),)), Link("s", "b", windows=(Window(0, 10),)))
+        node = Node(NodeSettings(name="s", links=links, grid=grid, policy="scheduled"), store)
+        node.advance(5, [OpenLink("a", 1), OpenLink("b", 2)])
+        said, _ = node.exchange([])
+    assert [peer for peer, own in said.items() if any(isinstance(each, Offer) for each in own)] == ["a"]
 
 
 def test_a_store_of_format_1_with_services_and_a_reliable_bundle():

@@ -193,3 +193,10 @@ def test_many_priorities_leave_in_their_order():
     traffic = [send(size=100, priority=priority) for priority in priorities]
     outcomes = played(plan_of([link("s a", (10, 50), rate="100B/s"), link("a d", (100, 110))], traffic))
     assert {each.bundle.priority for each in outcomes if each.fate == "delivered"} == set(sorted(priorities)[20:])
+
+
+def test_what_a_neighbour_has_told_is_forgotten_when_it_crashes():
+    links = [link("s m", (200, 210)), link("m x", (300, 310), rate="1kB/s"), link("x d", (400, 410), rate="1kB/s")]
+    links += [link("s b", (200, 210)), link("b d", (800, 810))]
+    scenario = plan_of(links, [send(size=1000)], faults={"events": [{"at": 100, "crash": "x"}]})
+    assert pdtn.run(scenario, policy="scheduled", launcher="sim").bundles[0].arrived_at == 800

@@ -27,7 +27,7 @@ from pdtn_emulator.scenario.steps import step_advice
 Use = Literal["solver", "sim", "broker"]
 _FACTOR: dict[Use, float] = {"solver": 0.5, "sim": 1, "broker": 2.5}
 _PER_ADVERT_CELL, _PER_TABLE_STEP, _PER_LINK_STEP, _PER_CANDIDATE, _PER_CONTACT = 19, 50, 110, 80, 700
-_PER_ROUTED_SLICE = 3000
+_PER_ROUTED_SLICE = 8000
 # A bundle once loaded, and once played and forecast; each further copy of it; and its outcome in each trial, which
 # a large run keeps only by column.
 _PER_LOADED_BUNDLE, _PER_BUNDLE, _PER_REPLICA, _PER_OUTCOME, _PER_COLUMN_OUTCOME = 240, 1100, 300, 450, 60

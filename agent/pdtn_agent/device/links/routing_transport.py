@@ -27,7 +27,7 @@ _PINGS_PER_PATIENCE = 3
 
 
 class RoutingTransport:
-    """Carries what `Node.flush` returns: over an open contact where there is one, and otherwise over the broker.
+    """Carries a node's routing messages: over an open contact where there is one, and otherwise over the broker.
 
     It also has the node prepare schemes for guarantees while the broker is in reach. It only reads `links`.
     """
@@ -108,9 +108,7 @@ class RoutingTransport:
         node.set_reach(ours, has_broker, now)
         node.watch_contacts(self._links.keys())
         for name in ours:
-            if name not in self._streams:
-                self._streams[name] = RoutingStream(name, self._pack)
-            self._streams[name].use(self._links[name])
+            self._stream_to(name).use(self._links[name])
         if now >= self._ping_at:
             # Only a neighbour that has been asked something can be silent.
             self._ping_at = now + node.settings.timing.patience_s / _PINGS_PER_PATIENCE
@@ -122,6 +120,11 @@ class RoutingTransport:
         if has_broker and node.prepare_schemes(self._guaranteed, now):
             self._wake()
         node.keep_interim_routes()
+
+    def _stream_to(self, name: str) -> RoutingStream:
+        if name not in self._streams:
+            self._streams[name] = RoutingStream(name, self._pack)
+        return self._streams[name]
 
     def _pack(self, message: RoutingMessage) -> list[bytes]:
         """A message for all neighbours is packed only once."""
@@ -135,6 +138,6 @@ class RoutingTransport:
             names = self._node.neighbours if receiver is None else [receiver]
             direct = [self._links[name] for name in names if name in self._links and self._links[name].is_ours]
             for link in direct:
-                self._streams[link.contact.peer].send(link, message)
+                self._stream_to(link.contact.peer).send(link, message)
             if self.connection and len(direct) < len(names):
                 self.connection.send(self._node.name, receiver, self._node.incarnation, message)

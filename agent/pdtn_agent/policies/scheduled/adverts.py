@@ -69,8 +69,8 @@ class Adverts:
             self._announced = {notice: mass for notice, mass in self._announced.items() if notice[1] != peer}
             self.owed.add(peer)
         if advert.serial == 1 and stream.heard:
-            self.heard, has_news = self.heard[self.heard[:, KEY] % KEY_STEP != peer], True
-            self.expected = {notice: mass for notice, mass in self.expected.items() if notice[1] != peer}
+            self.forget_heard(peer)
+            has_news = True
         elif advert.serial == stream.heard:
             return False
         elif advert.serial != stream.heard + 1:
@@ -90,6 +90,11 @@ class Adverts:
             rows.sort()
             self.heard = loops.patched(self.heard, np.array(rows), now)
         return has_news or bool(rows)
+
+    def forget_heard(self, peer: int) -> None:
+        """The neighbour is lost, or starts again. Unless its next advert is number 1, it will be asked for all."""
+        self.heard, self._streams[peer].heard = self.heard[self.heard[:, KEY] % KEY_STEP != peer], 0
+        self.expected = {notice: mass for notice, mass in self.expected.items() if notice[1] != peer}
 
     def _take_wish(self, peer: int, news: ClassNews, now: float) -> Wanted | None:
         if news.until <= now or news.kind.destination == self._timetable.plan.node:

@@ -75,6 +75,9 @@ class Scheduled(Routed):
         if self._version != router.version:
             self._version, classes.is_outdated = router.version, True
             self._note_change(is_pressing=False)
+            for name, neighbour in router.neighbours.by_name.items():
+                if not neighbour.is_usable:
+                    self._adverts.forget_heard(timetable.number_of(name))
         # A device's clock may be set back.
         if not before <= now < timetable.valid_until or (
             self.open is not timetable.open and self.open != timetable.open
@@ -92,7 +95,9 @@ class Scheduled(Routed):
                 if sender in timetable.up and self._spare_rebookings and not self._can_afford_rebooking():
                     self._spare_rebookings, self._is_void = self._spare_rebookings - 1, True
                 self._note_change(is_pressing=True)
-        self._is_void |= now >= self._bookings.review_at or classes.is_outdated
+        if now >= self._bookings.review_at:
+            self._is_void, self._bookings.review_at = True, math.inf
+        self._is_void |= classes.is_outdated
         return self._is_void or (self._is_stale and self._can_afford_rebooking())
 
     def _can_afford_rebooking(self) -> bool:

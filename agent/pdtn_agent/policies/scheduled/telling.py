@@ -105,6 +105,6 @@ class Telling:
         # At a tick the coming spans have included the contacts that the plan foresaw.
         if links := [link for link in self._links if not (is_tick and timetable.is_foreseen(link, now))]:
             adverts.note_changes(table, bookings.loads, timetable.present_spans(now, links), now)
-        written = adverts.written(peers if classes.has_news else self._newly_met, now)
+        written = adverts.written(peers if classes.has_news or is_tick else self._newly_met, now)
         self._is_pressing, classes.has_news, self._newly_met, self._gone_when_told = False, False, [], {}
         return written

@@ -12,6 +12,7 @@ from pdtn_core.routing.kernels.compiling import FLOAT, kernel, writes
 from pdtn_core.routing.scheduled import booking, loops, news, rows, sweep, values, ways
 
 _MODULES = values, rows, ways, sweep, booking, news
+# These helpers make no array or list. Without numba's runtime they need not count references.
 _PLAIN = {
     *(booking._score, booking._is_like, news._differs, news._is_unlike, news._is_news, news._can_stand_for, rows._copy),
     *(function for module in (values, ways) for _, function in inspect.getmembers(module, inspect.isfunction)),
@@ -31,7 +32,6 @@ def _compiled() -> dict[str, Callable[..., Any]]:
     for module in _MODULES:
         for _, function in inspect.getmembers(module, inspect.isfunction):
             if function.__module__ == module.__name__:
-                # Most helpers make no array or list. Without numba's runtime they need not count references either.
                 register_jitable(error_model="numpy", _nrt=function not in _PLAIN)(function)
     # These loops call functions in other files, which numba's cache does not watch. It files a function under its
     # name, so the name is given a checksum of all the source.
