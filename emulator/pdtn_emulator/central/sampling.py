@@ -23,7 +23,7 @@ from pdtn_emulator.scenario.scenario import Scenario
 # Work is counted and not timed, so that every machine makes the same forecast. A million takes a minute or so.
 _GOALS = ((0.005, 60_000), (0.01, 120_000))
 # So much more is allowed while the worlds are few, or a promise hangs on them.
-_MAX_WORK, _FEW_WORLDS = 300_000, 64
+_MAX_WORK, _FEW_WORLDS, _WORLDS_PER_TRIAL = 300_000, 64, 2
 _MIN_WORLDS, _FIRST_WORLDS, _MAX_WORLDS = 6, 32, 4096
 # Setting a world up is as much work as stepping a node once for every few contacts.
 _CONTACTS_PER_STEP = 4
@@ -110,7 +110,9 @@ class Sampler:
         self._work_per_world = max(each.work for each in results)
         work = self._work_per_world * shared_by
         affordable = [min(max(budget // work, _MIN_WORLDS), _MAX_WORLDS) for _, budget in _GOALS]
-        at_most = min(max(_MAX_WORK // work, _MIN_WORLDS), _MAX_WORLDS)
+        # A run of many trials has a precise outcome, and can afford a forecast that is as precise.
+        beside_trials = min(_WORLDS_PER_TRIAL * self._scenario.file.trials // shared_by, _FEW_WORLDS)
+        at_most = min(max(_MAX_WORK // work, _MIN_WORLDS, beside_trials), _MAX_WORLDS)
         affordable[-1] = max(affordable[-1], min(at_most, _FEW_WORLDS))
         if every := self._worlds.every(affordable[0]):
             return Sample(every, self.play(every), is_exact=True)
