@@ -186,3 +186,19 @@ def test_one_catch_up_takes_the_place_of_the_changes_that_wait():
 
 def test_a_neighbour_that_has_started_afresh_is_told_everything_again():
     assert crossing((0, 3, (7, 0)), (0, 3, (8, 0))) == [(0, 3, (7, 0)), (0, 3, (8, 0))]
+
+
+def test_bundles_with_the_same_payload_cross_back_to_back(tmp_path):
+    """The next one begins while the last pieces of the one before are still under way."""
+    payload, arrived, replies = bytes(20_000), [], []
+    courier = Courier(SimpleNamespace(speed=Speed(1000)), Progress(), bytes, 2.0)
+    unfinished, under_way = pieces.Unfinished(tmp_path, 10**6), deque()
+    parcels = [Parcel(payload, (b"<" + payload).__bytes__, replies.append, name=name) for name in "abcd"]
+    while (unsent := [each for each in parcels if not each.has_left]) or under_way:
+        if unsent and len(under_way) < 3:
+            under_way.append(courier.next_transfer(unsent[0]))
+        else:
+            transfer, settle = under_way.popleft()
+            settle(receive(unfinished, transfer, arrived))
+    assert replies == [Reply.YES] * 4
+    assert not any(each.is_repeated for each in parcels)

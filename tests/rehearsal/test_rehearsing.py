@@ -281,28 +281,31 @@ def test_every_kind_of_policy_is_rehearsed_and_explained(routing):
 @pytest.mark.realtime
 @pytest.mark.parametrize("adverts", ["always", "provisioned"])
 def test_real_agents_spread_a_load_over_two_relays_as_the_simulator_does(adverts):
-    """The first relay's own bundles take half of its contact with the destination, which the source cannot see."""
+    """The first relay's own bundles take half of its contact with the destination, which the source cannot see.
+
+    That contact holds just under seven bundles, so six fit with the time that a real link needs to connect.
+    """
 
     def window(pair, start, end, rate):
         return {"between": list(pair), "windows": [{"start": start, "end": end}], "rate": rate}
 
     scenario = {
         "step": 10,
-        "duration": 520,
+        "duration": 700,
         "routing": {"policy": "scheduled", "adverts": adverts},
         "links": [
-            *(window("sa", 60, 120, "20kB/s"), window("sb", 140, 200, "20kB/s")),
-            *(window("ad", 220, 350, "1kB/s"), window("bd", 370, 500, "1kB/s")),
+            *(window("sa", 40, 120, "50kB/s"), window("sb", 130, 210, "50kB/s")),
+            *(window("ad", 220, 428, "2kB/s"), window("bd", 450, 680, "2kB/s")),
         ],
         "traffic": [
-            {"from": "a", "to": "d", "count": 3, "size": "20kB"},
-            {"from": "s", "to": "d", "at": 10, "count": 7, "size": "20kB"},
+            {"from": "a", "to": "d", "count": 3, "size": "60kB"},
+            {"from": "s", "to": "d", "at": 10, "count": 7, "size": "60kB"},
         ],
     }
 
     def by_the_first_relay(result):
         assert result.delivered == 10
-        return sum(bundle.arrived_at < 360 for bundle in result.bundles)
+        return sum(bundle.arrived_at < 440 for bundle in result.bundles)
 
     simulated = by_the_first_relay(pdtn.run(scenario, launcher="sim"))
     assert by_the_first_relay(pdtn.rehearse(scenario, pace=30, out="out")) == simulated == 6

@@ -43,6 +43,9 @@ class Parcel:
     done: Done
     #: It is a further fragment of the bundle before, which would be sent in vain if this one were overtaken.
     follows_on: bool = False
+    #: Tells it from other bundles with the same payload. If they shared a key, the last piece of one would make the
+    #: peer forget the pieces of the next.
+    name: str = ""
     #: How much of the payload has left, and whether that is all.
     offset: int = 0
     has_left: bool = False
@@ -52,7 +55,7 @@ class Parcel:
 
     @functools.cached_property
     def key(self) -> bytes:
-        return pieces.key_of(self.payload)
+        return pieces.key_of(self.name.encode() + self.payload)
 
 
 class Courier:

@@ -32,7 +32,7 @@ from pdtn_agent.device.links.courier import PIECE_S, Courier, Parcel, Progress
 from pdtn_agent.device.links.pacing import Pacing
 from pdtn_agent.device.links.right_of_way import ROUTING_PIECE_BYTES, RightOfWay
 from pdtn_agent.device.translation import StoredCopy, departing
-from pdtn_agent.protocol.bundles import Copy, OpenLink
+from pdtn_agent.protocol.bundles import Copy, OpenLink, slot_of
 from pdtn_agent.protocol.commands import MessageBatch
 from pdtn_agent.protocol.forwarding import ContactMessage, Data, Hello, Offer, Receipt, Reply, Verdict
 from pdtn_agent.protocol.validation import InvalidMessageError
@@ -259,7 +259,7 @@ class PeerLink:
             return aged if len(aged) <= self.session.max_bundle_bytes else transfers[0]
 
         if len(transfers) == 1:
-            return [Parcel(wire.payload, encode, settle)]
+            return [Parcel(wire.payload, encode, settle, name=slot_of(leaving.copy))]
         if not transfers:
             _log.warning("%s is too large for %r, and cannot be cut", leaving.copy.bundle.id, self.contact.peer)
         return [
