@@ -19,6 +19,8 @@ from pdtn_core.routing.scheduled.curves import microseconds
 _TICKS_PER_GAP = 2
 # The last few bundles that fit on a contact change its curves most, so each of them is told.
 _LAST_BUNDLES = 4
+# Old news needs about this many rounds to die out in a ring of six nodes.
+_MOST_TIMES_WHEN_SURE = 24
 
 
 class Telling:
@@ -79,8 +81,13 @@ class Telling:
             self._is_pressing = False
         if self._pause:
             return self._is_pressing and not self._told_at <= now < self._told_at + self._pause
-        # Nodes that keep changing each other's minds must let the instant end.
-        return self._is_pressing and (now != self._told_at or self._times_told < 2 * self._settings.hop_limit)
+        # Nodes that keep changing each other's minds must let the instant end. On sure routes no cost of a hop damps
+        # that, so there they stop sooner, unless a new class has yet to settle.
+        if now != self._told_at or self._times_told < _MOST_TIMES_WHEN_SURE:
+            return self._is_pressing
+        is_undamped = now > classes.newest and all(classes.is_sure(kind.destination) for kind in classes.wanted)
+        self._is_pressing &= not is_undamped
+        return self._is_pressing and self._times_told < 2 * self._settings.hop_limit
 
     def tell(self, bookings: Bookings, reach: Collection[str] | None, now: float) -> list[tuple[str, LiveAdvert]]:
         """To the peers in contact and to the neighbours in `reach`, where None stands for all."""
