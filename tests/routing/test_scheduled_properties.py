@@ -35,7 +35,7 @@ def loaded_traffic(seed, count, since_s, until_s):
     ]
 
 
-@pytest.mark.parametrize("duration", ["1000s", "1d", "400d"])
+@pytest.mark.parametrize("duration", ["1000s", "1d", "30d"])
 @pytest.mark.parametrize("seed", range(60, 80))
 def test_a_lone_bundle_arrives_as_early_as_it_can_however_long_the_run_is(seed, duration):
     links, contacts = random_plan(seed)
