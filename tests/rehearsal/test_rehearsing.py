@@ -5,18 +5,17 @@ import json
 import signal
 from pathlib import Path
 
-import psutil
 import pytest
 
 import pdtn
 from pdtn_emulator.results.reading import RunFolder
 from support.command import csv_rows, pdtn_command, pdtn_json
+from support.processes import family_of, is_gone
 from support.rehearsals import (
     ALWAYS,
     check_example,
     check_moves_lie_in_contacts,
     example_in,
-    is_gone,
     saved,
     under_way,
 )
@@ -70,12 +69,12 @@ def test_however_it_ends_nothing_is_left_running(ending):
     with under_way(saved(ENDLESS | {"nodes": {"a": {"run": programs}}}), "a") as process:
 
         def family():
-            members = psutil.Process(process.pid).children(recursive=True)
-            return members if sum(each.name() == "sleep" for each in members) == len(programs) else None
+            members = family_of(process.pid)
+            return members if sum(line[:1] == ["sleep"] for line in members.values()) == len(programs) else None
 
         started = wait_until(family, "the programs to start")
         folder = Path(pdtn.exec("a", ["sh", "-c", "printf %s $PDTN_FOLDER"], run="out").stdout)
-        (agent,) = [each for each in started if "agent" in each.cmdline() and each.environ()["PDTN_NODE"] == "a"]
+        (agent,) = [each for each, line in started.items() if "agent" in line and each.environ()["PDTN_NODE"] == "a"]
         if ending == "an agent's death":
             agent.kill()
         elif ending == "a host's death":

@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 
 import aiomqtt
-import psutil
 import pytest
 import yaml
 
@@ -18,6 +17,7 @@ from pdtn_emulator.launchers.brokers import is_listening
 from pdtn_emulator.launchers.processes import Processes
 from pdtn_emulator.rehearsal.registry import place_of
 from support.command import command_line
+from support.processes import family_of
 from support.rehearsals import ALWAYS, saved, under_way
 from support.waiting import wait_until
 
@@ -46,11 +46,9 @@ def check_logins(port, username, password):
 
 
 def check_nobody_else_sees(password, process, private_folder):
-    family = psutil.Process(process.pid).children(recursive=True)
+    family = family_of(process.pid)
     assert family
-    for member in family:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            assert password not in " ".join(member.cmdline())
+    assert not any(password in " ".join(line) for line in family.values())
     assert private_folder.stat().st_mode & 0o077 == 0
 
 

@@ -1,6 +1,5 @@
 """However a run ends, it says why and leaves no process behind."""
 
-import contextlib
 import signal
 import subprocess
 
@@ -8,6 +7,7 @@ import psutil
 import pytest
 
 from support.command import command_line
+from support.processes import is_gone
 from support.waiting import wait_until
 
 
@@ -25,15 +25,9 @@ def long_run(request, tmp_path):
         run.kill()
 
 
-def has_ended(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
-
-
 def last_words(run, family):
     error = run.communicate()[1]
-    wait_until(lambda: all(map(has_ended, family)), "the agents and the broker to end", patience_s=30)
+    wait_until(lambda: all(map(is_gone, family)), "the agents and the broker to end", patience_s=30)
     assert "Traceback" not in error
     return error
 

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import shutil
 import signal
 import socket
@@ -10,13 +11,12 @@ import sqlite3
 import subprocess
 import threading
 
-import psutil
-
 import pdtn
 from pdtn_agent.device.bridge import batches
 from pdtn_agent.device.bridge.batches import Batch
 from support.command import command_line
 from support.needs import require
+from support.processes import family_of
 from support.waiting import wait_until
 
 CONNACK, PUBLISH, PUBACK, SUBSCRIBE = 2, 3, 4, 8
@@ -93,7 +93,7 @@ class Site:
 
     def reload_broker(self):
         """On SIGHUP, Mosquitto reads its access rules again."""
-        (broker,) = [each for each in psutil.Process().children() if f"-{self.port}.conf" in " ".join(each.cmdline())]
+        (broker,) = [each for each, line in family_of(os.getpid()).items() if f"-{self.port}.conf" in " ".join(line)]
         broker.send_signal(signal.SIGHUP)
 
     def rows(self, query):

@@ -7,7 +7,6 @@ import subprocess
 import textwrap
 from pathlib import Path
 
-import psutil
 import yaml
 
 import pdtn
@@ -80,9 +79,3 @@ def under_way(scenario, node, *flags, out="out"):
             yield process
         finally:
             process.terminate()
-
-
-def is_gone(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE or not process.is_running()
-    return True
