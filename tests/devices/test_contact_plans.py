@@ -84,3 +84,23 @@ def test_the_copies_for_a_guarantee_go_to_different_relays(sites):
     assert (sent.copies, sent.probability, sent.met) == (2, pytest.approx(0.91), True)
     devices["s"].wait_for_empty_queue()
     assert [devices[relay].status()["queue"]["bundles"] for relay in "ab"] == [1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "count"), [(500, 150), (20_000, 30)])
+def test_a_backlog_does_not_overfill_a_relay(sites, size, count):
+    """The first relay's one pass can carry two thirds of the bundles, and the second relay's is much later."""
+    volume = size * count * 2 // 3
+    links = [{"from": "s", "to": relay, **ALWAYS} for relay in "ab"]
+    links.append({"from": "a", "to": "d", "rate": f"{volume / 100}B/s", "windows": [{"start": 3600, "end": 3700}]})
+    links.append({"from": "b", "to": "d", "windows": [{"start": "5h", "end": "6h"}]})
+    scenario = {"duration": "1d", "links": links, "nodes": loopback(*"sabd"), "routing": {"policy": "scheduled"}}
+    devices = sites.provision(scenario, start="now")
+    devices["s"].start()
+    for number in range(count):
+        devices["s"].send(number.to_bytes(size), "d")
+    devices["a"].start()
+    devices["a"].wait_for(lambda status: status["queue"]["bundles"] >= count * 2 // 3, "the first relay to fill")
+    devices["b"].start()
+    devices["s"].wait_for_empty_queue()
+    assert [devices[relay].status()["queue"]["bundles"] for relay in "ab"] == [count * 2 // 3, count // 3]

@@ -125,9 +125,6 @@ def fits(node, message):
 def assert_valid_tables(node):
     adverts = [each.route.advert for each in node._router.generations.values() if each.route]
     for advert in adverts + [routes.advert for routes in node._router.converged.values()]:
-        if isinstance(advert, tuple):
-            assert all(np.isfinite(np.frombuffer(curve.packed)).all() for curve in advert)
-            continue
         assert advert is None or (np.isfinite(advert).all() and advert.min(initial=0) >= 0)
 
 

@@ -15,15 +15,15 @@ from pdtn_agent.protocol.live import BundleClass, ClassNews, LiveAdvert, packed_
 from pdtn_agent.protocol.validation import InvalidMessageError, check
 from pdtn_agent.settings import Timing
 from pdtn_core.routing.scheduled import rows
-from pdtn_core.routing.scheduled.values import NET_OF_A_QUEUE, NOTHING, Value
+from pdtn_core.routing.scheduled.values import ENDLESS_ROOM, NET_OF_A_QUEUE, NOTHING, Value
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.simulation import central_routes
 from pdtn_emulator.scenario.loading import load
 from support.plans import link, plan_of
 
-SURE = Value(0.25, 0.5, 1, 1, 123_456_789, 1, 123_456_789, 3, 11, 12, 0, 0)
+SURE = Value(0.25, 0.5, 1, 1, 123_456_789, 1, 123_456_789, 3, 20_000_001, 11, 12, 0, 0)
 QUEUED = SURE._replace(net=NET_OF_A_QUEUE, first_net=NET_OF_A_QUEUE)
-UNSURE = Value(1e-200, 0, 0.6, 0.45, -1500, 0.3, 9e9, 0, 2**24 - 1, 0, 0, 0)
+UNSURE = Value(1e-200, 0, 0.6, 0.45, -1500, 0.3, 9e9, 0, ENDLESS_ROOM, 2**24 - 1, 0, 0, 0)
 
 
 def random_rows(draws, mark):
@@ -48,11 +48,14 @@ def test_patches_replace_exactly_what_they_cover(seed):
 
 
 @pytest.mark.parametrize(("value", "fallback"), [(SURE, SURE), (QUEUED, NOTHING), (SURE, UNSURE), (NOTHING, NOTHING)])
-def test_a_row_comes_back_from_its_bytes(value, fallback):
-    (row,) = unpacked_rows(packed_rows([[7, 10, 20, *value, *fallback]]), 7)
-    assert row == pytest.approx((7, 10, 20, *value, *fallback), rel=1e-4)
+@pytest.mark.parametrize("end", [20, 2**32 + 9, 2**32 + 10, 2**50])
+def test_a_row_comes_back_from_its_bytes(value, fallback, end):
+    (row,) = unpacked_rows(packed_rows([[7, 10, end, *value, *fallback]]), 7)
+    assert row[:3] == (7, 10, end)
+    assert row[3:] == pytest.approx((*value, *fallback), rel=1e-4)
     heard = Value(*row[rows.VALUE : rows.FALLBACK])
     assert heard.first <= value.first
+    assert heard.room >= value.room
     assert heard.net == value.net
     assert value.net < 1 or heard[:2] == value[:2]
 
@@ -65,14 +68,15 @@ def advert_with(data):
     "data",
     [
         packed_rows([[0, 10, 20, *SURE, *SURE]])[:-1],
-        packed_rows([[0, 20, 10, *SURE, *SURE]]),
+        packed_rows([[0, 20, 20, *SURE, *SURE]]),
         packed_rows([[0, 10, 20, *SURE, *SURE], [0, 15, 30, *SURE, *SURE]]),
-        packed_rows([[0, 10, 20.5, *SURE, *SURE]]),
+        packed_rows([[0, 10.5, 20, *SURE, *SURE]]),
+        packed_rows([[0, 10, 20, *SURE._replace(room=-1), *SURE]]),
         packed_rows([[0, 10, 20, *SURE._replace(waiting=math.nan), *NOTHING]]),
         packed_rows([[0, 10, 20, *SURE._replace(waiting=2), *NOTHING]]),
-        struct.pack("<2dB2f3H2fe2f", 10, 20, 2, 1e30, 0, 0, 0, 0, 0, 0, 0, 0, 0),
+        struct.pack("<BdI2f3H2fe3f", 2, 10, 10, 1e30, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0),
     ],
-    ids=["short", "backward", "overlapping", "too fine", "NaN", "too good", "overflow"],
+    ids=["short", "empty", "overlapping", "too fine", "no room", "NaN", "too good", "overflow"],
 )
 def test_an_impossible_curve_is_refused(data):
     check(advert_with(packed_rows([[0, 10, 20, *SURE, *UNSURE]])))

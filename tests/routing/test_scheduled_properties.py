@@ -26,6 +26,17 @@ def played(scenario, **overrides):
     return list(simulation.play(contacts_of(loaded, 0)).outcomes)
 
 
+def records_of(scenario):
+    """Each with the node that made it."""
+    loaded, heard = load(scenario), []
+    Emulation(
+        loaded,
+        lambda: launched(loaded, loaded.destinations, Launch("sim"), None),
+        on_record=[lambda _, node, record: heard.append((node, record))],
+    ).run()
+    return heard
+
+
 def loaded_traffic(seed, count, since_s, until_s):
     draws = random.Random(f"traffic {seed} {since_s}")
     return [
@@ -74,14 +85,7 @@ def test_traffic_that_is_added_after_some_time_changes_nothing_before_it(seed, a
 
     def events_before(traffic):
         scenario = plan_of(links, traffic, seed=seed, routing={"policy": "scheduled", "adverts": adverts})
-        loaded = load(scenario)
-        heard = []
-        Emulation(
-            loaded,
-            lambda: launched(loaded, loaded.destinations, Launch("sim"), None),
-            on_record=[lambda _, node, record: heard.append((node, record))],
-        ).run()
-        return sorted(repr(each) for each in heard if each[1].time_s < 150)
+        return sorted(repr(each) for each in records_of(scenario) if each[1].time_s < 150)
 
     before = events_before(early)
     assert len(before) > 8
@@ -200,3 +204,56 @@ def test_what_a_neighbour_has_told_is_forgotten_when_it_crashes():
     links += [link("s b", (200, 210)), link("b d", (800, 810))]
     scenario = plan_of(links, [send(size=1000)], faults={"events": [{"at": 100, "crash": "x"}]})
     assert pdtn.run(scenario, policy="scheduled", launcher="sim").bundles[0].arrived_at == 800
+
+
+@pytest.mark.parametrize("adverts", ["always", "provisioned"])
+@pytest.mark.parametrize("rate", [{}, {"rate": "1MB/s"}])
+@pytest.mark.parametrize(("size", "own"), [(1000, 0), (1000, 3), (100, 20), (10, 0)])
+def test_a_batch_does_not_overfill_a_relay(size, own, rate, adverts):
+    """The relays have room for exactly the bundles that there are, of which the first has some of its `own`."""
+    links = [link("s a", (5, 10), **rate), link("s b", (20, 30), **rate)]
+    links += [link("a d", (40, 50), rate="500B/s"), link("b d", (60, 70), rate="500B/s")]
+    traffic = [send(size=size, count=10_000 // size - own)]
+    traffic += [send(size=size, count=own) | {"from": "a"}] if own else []
+    outcomes = played(plan_of(links, traffic), **{"routing.adverts": adverts})
+    assert [(each.fate, each.transmissions <= 2) for each in outcomes] == [("delivered", True)] * (10_000 // size)
+
+
+def three_routes():
+    """The likelier a route, the less it can carry, which only its third hop shows."""
+    links = []
+    for name, chance, rate in (("x", 0.999, "500B/s"), ("y", 0.9, "1kB/s"), ("z", 0.5, "1MB/s")):
+        links += [link(f"s {name}1", (0, 10), period=1000), link(f"{name}1 {name}2", (50, 60), period=1000)]
+        links.append(link(f"{name}2 d", (200, 220, chance), rate=rate, period=1000))
+    return links
+
+
+@pytest.mark.parametrize("adverts", ["always", "provisioned"])
+@pytest.mark.parametrize("seed", range(6))
+def test_each_size_takes_the_best_route_that_it_fits(seed, adverts):
+    """The bundles are too far apart to be taken for a load, but close enough to find each other's classes."""
+    sizes = [2000, 9000, 10_001, 17_000, 19_000, 20_001, 30_000, 79_000]
+    # Without a backhaul the news of a route's room may be old, so a bundle that only just fits is not sure to find it.
+    sizes += [10_000, 20_000] if adverts == "always" else []
+    random.Random(seed).shuffle(sizes)
+    traffic = [send(at=5000 * turn, size=size, lifetime=900) for turn, size in enumerate(sizes)]
+    scenario = plan_of(three_routes(), traffic, duration=50_000, routing={"policy": "scheduled", "adverts": adverts})
+    assert first_hops_in(scenario) == ["x1" if size <= 10_000 else "y1" if size <= 20_000 else "z1" for size in sizes]
+
+
+def first_hops_in(scenario):
+    """Of each bundle in turn."""
+    received = [(node, record) for node, record in records_of(scenario) if getattr(record, "sender", None) == "s"]
+    moves = [(each, node) for node, record in received for each in record.bundles]
+    return [node for _, node in sorted(moves, key=lambda move: int(move[0][1:]))]
+
+
+@pytest.mark.parametrize("hops_before", [0, 1])
+def test_a_deadline_finds_a_route_that_a_relay_would_not_choose_without_it(hops_before):
+    """With time to spare, x waits for a contact that may fail, because a certain one follows. It must choose at 100."""
+    line = ["s", *(f"p{hop}" for hop in range(hops_before)), "x"]
+    links = [link(f"{a} {b}", (20 * hop, 20 * hop + 10)) for hop, (a, b) in enumerate(pairwise(line))]
+    links += [link("x d", (200, 210, 0.6), (500, 510)), link("x m", (100, 110)), link("m d", (300, 310, 0.9))]
+    links += [link("s y", (0, 10)), link("y d", (200, 210, 0.7))]
+    scenario = plan_of(links, [send(lifetime=400)], routing={"policy": "scheduled"})
+    assert first_hops_in(scenario) == [line[1]]

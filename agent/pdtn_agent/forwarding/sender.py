@@ -4,7 +4,6 @@ import functools
 import heapq
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.forwarding.session import Batch, BatchItem, PeerSession
@@ -96,9 +95,10 @@ class Sender:
                 if handover.give < 1 or not 0 <= handover.keep <= copy.tickets:
                     raise RunError(f"the policy {self._settings.policy} made {handover} of {copy.tickets} tickets")
                 session.wanted[slot] = handover
-                if session.contact.bytes_per_s:
-                    order = self._policy.send_order(copy, peer) if self._policy.books_queue else urgency(copy)
-                    session.enqueue(slot, copy, order, now_s)
+                if self._policy.books_queue:
+                    session.enqueue(slot, copy, self._policy.send_order(copy, peer), now_s)
+                elif session.contact.bytes_per_s:
+                    session.enqueue(slot, copy, urgency(copy), now_s)
 
     def can_offer(self, session: PeerSession) -> bool:
         return session.batch is None and not session.paused_by and not session.wanted.keys() <= self._state.locked
@@ -119,14 +119,27 @@ class Sender:
         if len(idle) > 1 or not session.wanted.keys().isdisjoint(self._state.locked):
             is_free = functools.partial(self._is_free, session, idle)
         if session.contact.bytes_per_s:
-            return session.first_in_queue(is_free)
-        free, backlog = filter(is_free, session.wanted) if is_free else session.wanted, session.backlog
-        rank: Callable[[Copy], tuple[Any, ...]] = urgency if backlog is None else backlog.rank
+            return session.head_of_queue(is_free, None)
         if self._policy.books_queue:
-            rank = functools.partial(self._policy.send_order, peer=session.peer)
+            return session.head_of_queue(is_free, self._fitting_one_batch(session))
+        free, backlog = filter(is_free, session.wanted) if is_free else session.wanted, session.backlog
         if backlog is None:
-            return [slot for _, slot in sorted([(rank(copies[slot]), slot) for slot in free])]
-        return heapq.nsmallest(backlog.window, free, key=lambda slot: rank(copies[slot]))
+            return [slot for _, slot in sorted([(urgency(copies[slot]), slot) for slot in free])]
+        return heapq.nsmallest(backlog.window, free, key=lambda slot: backlog.rank(copies[slot]))
+
+    def _fitting_one_batch(self, session: PeerSession) -> Callable[[str], bool]:
+        """Says of one slot after another whether it can still join the batch."""
+        count, size = 0, 0
+        most_copies = math.inf if session.backlog is None else session.backlog.window
+
+        def fits(slot: str) -> bool:
+            nonlocal count, size
+            copy = self._copies[slot]
+            count, size = count + 1, size + copy.bundle.size
+            most_bytes = min(self._settings.batch_bytes, self._policy.batch_bytes(copy, session.peer))
+            return count <= most_copies and size <= most_bytes
+
+        return fits
 
     def _is_free(self, session: PeerSession, idle: list[PeerSession], slot: str) -> bool:
         if slot in self._state.locked:

@@ -63,9 +63,10 @@ class PeerSession:
     wanted: dict[str, Handover] = field(default_factory=dict)
     # Only where work goes in pieces.
     backlog: Backlog | None = None
-    # On a link with a rate: a heap of the wanted slots in their order of sending, and since when each has waited.
+    # On a link with a rate, or if the policy books its queue: a heap of the wanted slots in their order of sending.
     queue: list[tuple[tuple[Any, ...], str]] = field(default_factory=list)
     in_queue: set[str] = field(default_factory=set)
+    # On a link with a rate: since when each has waited.
     queued_s: dict[str, float] = field(default_factory=dict)
     # Bounds on all that was queued since the session last started over. A bundle for the peer counts as of no size.
     least_size: float = math.inf
@@ -100,9 +101,10 @@ class PeerSession:
         return self.least_size >= full.size and self.top_priority <= full.priority
 
     def enqueue(self, slot: str, copy: Copy, order: tuple[Any, ...], now_s: float) -> None:
-        """For a wanted copy, on a link with a rate."""
-        since_s = self.queued_s.get(slot, now_s)
-        self.queued_s[slot] = since_s if since_s > copy.arrived_s else copy.arrived_s
+        """For a wanted copy."""
+        if self.contact.bytes_per_s:
+            since_s = self.queued_s.get(slot, now_s)
+            self.queued_s[slot] = since_s if since_s > copy.arrived_s else copy.arrived_s
         bundle = copy.bundle
         size = 0 if bundle.destination == self.peer.name else bundle.size
         if size < self.least_size or bundle.priority > self.top_priority:
@@ -111,20 +113,24 @@ class PeerSession:
             self.in_queue.add(slot)
             heapq.heappush(self.queue, (order, slot))
 
-    def first_in_queue(self, is_free: Callable[[str], bool] | None) -> list[str]:
-        """The most urgent wanted slot that `is_free`, if there is one. None frees all."""
+    def head_of_queue(self, is_free: Callable[[str], bool] | None, fits: Callable[[str], bool] | None) -> list[str]:
+        """Takes out the first wanted slots that are free, for as long as each `fits`, and at least one if there is any.
+
+        With None for `is_free` all are free, and with None for `fits` only one is taken.
+        """
         queue, passed = self.queue, []
         found: list[str] = []
-        while queue:
-            entry = heapq.heappop(queue)
-            slot = entry[1]
-            if is_free and slot in self.wanted and not is_free(slot):
-                passed.append(entry)
-                continue
-            self.in_queue.remove(slot)
+        while queue and (fits or not found):
+            slot = queue[0][1]
             if slot in self.wanted:
+                if is_free and not is_free(slot):
+                    passed.append(heapq.heappop(queue))
+                    continue
+                if fits and not fits(slot) and found:
+                    break
                 found.append(slot)
-                break
+            heapq.heappop(queue)
+            self.in_queue.remove(slot)
         for entry in passed:
             heapq.heappush(queue, entry)
         return found

@@ -137,6 +137,10 @@ class Policy:
         """With `books_queue`: of the copies that are to go to one peer, that with the lowest key goes first."""
         return urgency(copy)
 
+    def batch_bytes(self, copy: Copy, peer: Peer) -> float:
+        """With `books_queue`: the most bytes that a batch of several copies may have, up to and including this one."""
+        return math.inf
+
     def needs_greeting(self, peer: str) -> bool:
         """With `books_queue`: whether to exchange greetings with this peer, though the policy does not set `greets`."""
         return False

@@ -16,16 +16,19 @@ from pdtn_core.routing.scheduled.values import NOTHING
 Time = Annotated[int, Meta(ge=0, le=2**62)]
 Mass = Annotated[float, Meta(ge=0, le=1e12)]
 
-# A row is its start, its end, and the forms of its value and of its fallback. Those two then follow.
-_HEAD = struct.Struct("<2dB")
+# A row is the forms of its value and of its fallback, its start, its length, and then those two values. Most rows are
+# short enough for a length of four bytes, and the others have `_IS_LONG` added to their forms.
+_IS_LONG = 16
+_HEADS = {0: struct.Struct("<BdI"), _IS_LONG: struct.Struct("<Bdd")}
 _NONE, _SURE, _UNSURE, _SAME = range(4)
 # A sure route keeps its worth in full, since such routes are compared to the microsecond. Any other has the logarithms
 # of its two parts. `tries` is left out, and so is the third tag, which only the receiver could be.
-_TAIL = "2fe2f"
+_TAIL = "2fe3f"
 _FORMS = {_SURE: struct.Struct("<2d" + _TAIL), _UNSURE: struct.Struct("<2f3H" + _TAIL)}
 _WHOLE, _MOST_HOPS = 2**16, 60_000
 # Times of arrival are rounded down, so that a bundle which would just make its deadline is not thought to miss it.
-_ROUNDED_DOWN = 1 - 2.0**-23
+# Likewise room is rounded up, for a bundle that just fits.
+_ROUNDED_DOWN, _ROUNDED_UP = 1 - 2.0**-23, 1 + 2.0**-23
 
 
 class BundleClass(Struct, frozen=True, array_like=True, gc=False):
@@ -64,10 +67,10 @@ class LiveAdvert(Struct, tag="live", omit_defaults=True, gc=False):
 
 
 def _packed_value(value: Sequence[float]) -> tuple[int, bytes]:
-    waiting, moving, chance, net, first, first_net, last, hops, tag, second, _, _ = value
+    waiting, moving, chance, net, first, first_net, last, hops, room, tag, second, _, _ = value
     if not net:
         return _NONE, b""
-    tail = first * _ROUNDED_DOWN, last * _ROUNDED_DOWN, min(hops, _MOST_HOPS), tag, second
+    tail = first * _ROUNDED_DOWN, last * _ROUNDED_DOWN, min(hops, _MOST_HOPS), room * _ROUNDED_UP, tag, second
     if net == 1:
         return _SURE, _FORMS[_SURE].pack(waiting, moving, *tail)
     logarithms = math.log(waiting) if waiting else -math.inf, math.log(moving) if moving else -math.inf
@@ -82,16 +85,16 @@ def _packed_value(value: Sequence[float]) -> tuple[int, bytes]:
 
 def _unpacked_value(form: int, data: bytes, at: int) -> tuple[tuple[float, ...], int]:
     if form == _SURE:
-        waiting, moving, first, last, hops, tag, second = _FORMS[form].unpack_from(data, at)
+        waiting, moving, first, *tail = _FORMS[form].unpack_from(data, at)
         chance = net = first_net = 1.0
     elif form == _UNSURE:
-        waiting, moving, chance, net, first_net, first, last, hops, tag, second = _FORMS[form].unpack_from(data, at)
+        waiting, moving, chance, net, first_net, first, *tail = _FORMS[form].unpack_from(data, at)
         waiting, moving, chance = math.exp(waiting), math.exp(moving), (chance + 1) / _WHOLE
         net = chance * (net + 1) / _WHOLE
         first_net *= net / (_WHOLE - 1)
     else:
         return NOTHING, at
-    return (waiting, moving, chance, net, first, first_net, last, hops, tag, second, 0.0, 0.0), at + _FORMS[form].size
+    return (waiting, moving, chance, net, first, first_net, *tail, 0.0, 0.0), at + _FORMS[form].size
 
 
 def packed_rows(rows: Iterable[list[float]]) -> bytes:
@@ -100,7 +103,9 @@ def packed_rows(rows: Iterable[list[float]]) -> bytes:
         value, fallback = row[VALUE:FALLBACK], row[FALLBACK:]
         form, packed = _packed_value(value)
         its_form, its_packed = (_SAME, b"") if fallback == value else _packed_value(fallback)
-        parts += _HEAD.pack(row[START], row[END], form + 4 * its_form), packed, its_packed
+        length = int(row[END] - row[START])
+        head = _IS_LONG if length >= 2**32 else 0
+        parts += _HEADS[head].pack(form + 4 * its_form + head, row[START], length), packed, its_packed
     return b"".join(parts)
 
 
@@ -108,7 +113,8 @@ def unpacked_rows(data: bytes, key: int) -> Iterator[tuple[float, ...]]:
     """Raises struct.error if the data is cut short, and OverflowError if a worth is far too large."""
     at = 0
     while at < len(data):
-        start, end, forms = _HEAD.unpack_from(data, at)
-        value, at = _unpacked_value(forms % 4, data, at + _HEAD.size)
-        fallback, at = (value, at) if forms // 4 == _SAME else _unpacked_value(forms // 4, data, at)
-        yield key, start, end, *value, *fallback
+        head = _HEADS[data[at] & _IS_LONG]
+        forms, start, length = head.unpack_from(data, at)
+        value, at = _unpacked_value(forms % 4, data, at + head.size)
+        fallback, at = (value, at) if forms // 4 % 4 == _SAME else _unpacked_value(forms // 4 % 4, data, at)
+        yield key, start, start + length, *value, *fallback

@@ -136,7 +136,9 @@ def _check_curve(rows: Sequence[Sequence[float]]) -> None:
             chances = value.waiting, value.moving, value.chance, value.net, value.first_net
             _require(all(0 <= each <= 1 + _ROUNDING for each in chances), "a curve's chance is not from 0 to 1")
             _require(abs(value.first) < 1e21 and abs(value.last) < 1e21, "a curve's arrival is not a time")
-            _require(all(0 <= each < 2**53 for each in value[-5:]), "a curve's route is out of range")
+            route = value.hops, value.next_tag, value.second_tag, value.third_tag, value.tries
+            _require(all(0 <= each < 2**53 for each in route), "a curve's route is out of range")
+            _require(0 <= value.room < 1e21, "a curve's room is out of range")
 
 
 def _check_rows(advert: Advert, rows: Rows) -> None:

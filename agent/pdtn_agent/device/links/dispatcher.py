@@ -1,5 +1,6 @@
 """Between the node and its real contacts: what arrives goes to `Node.exchange`, and what that says goes out."""
 
+import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Callable
@@ -206,14 +207,22 @@ class Dispatcher:
             heard.append((name, 0, Data(0, list(copies), list(stored), list(moves))))
         said, records = self._node.exchange(heard, starts_round)
         for name, messages in said.items():
+            if adverts := [message for message in messages if isinstance(message, LiveAdvert)]:
+                self._transport.send([(name, advert) for advert in adverts])
             for message in messages:
-                if isinstance(message, Receipt):
-                    for (_, done), reply in zip(arrivals[name], message.replies, strict=True):
-                        done(reply)
-                elif isinstance(message, LiveAdvert):
-                    self._transport.send([(name, message)])
-                elif name in self._links:
+                if isinstance(message, Receipt) and adverts:
+                    # The acknowledgements set off the peer's next batch, so the session first writes what room is left.
+                    asyncio.get_running_loop().call_soon(self._acknowledge, arrivals[name], message)
+                    asyncio.get_running_loop().call_soon(self._wake)
+                elif isinstance(message, Receipt):
+                    self._acknowledge(arrivals[name], message)
+                elif name in self._links and not isinstance(message, LiveAdvert):
                     self._links[name].say(message, now_s)
         self._on_records(records)
         if self._fates.settle():
             self._wake()
+
+    @staticmethod
+    def _acknowledge(arrivals: list[tuple[StoredCopy, Done]], receipt: Receipt) -> None:
+        for (_, done), reply in zip(arrivals, receipt.replies, strict=True):
+            done(reply)

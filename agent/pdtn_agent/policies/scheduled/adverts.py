@@ -25,8 +25,8 @@ from pdtn_core.routing.scheduled.ways import CLOSES, DELAY, OPENS, PEER, PER_BYT
 # what its contact can carry.
 _NOTICE_TOLERANCE, _NOTABLE_VOLUME = 0.2, 0.05
 
-#: A class, a neighbour's number, and a time of arrival.
-Notice = tuple[Wanted, int, int]
+#: How many bundles there are, by class, neighbour's number and time of arrival.
+_Notices = dict[tuple[Wanted, int, int], float]
 
 
 @dataclass(slots=True)
@@ -42,18 +42,27 @@ class _Stream:
     known: dict[Wanted, tuple[float, float]] = field(default_factory=dict)
 
 
+def _without_peer(rows: Floats, notices: _Notices, peer: int) -> tuple[Floats, _Notices]:
+    return rows[rows[:, KEY] % KEY_STEP != peer], {each: mass for each, mass in notices.items() if each[1] != peer}
+
+
+def _without_classes(rows: Floats, notices: _Notices, classes: list[Wanted]) -> tuple[Floats, _Notices]:
+    is_kept = ~np.isin(rows[:, KEY] // KEY_STEP, [each.key // KEY_STEP for each in classes])
+    return rows[is_kept], {each: mass for each, mass in notices.items() if each[0] not in classes}
+
+
 class Adverts:
     """`heard` and `told` are rows, each under its class's key plus the neighbour's number."""
 
     def __init__(self, timetable: Timetable, classes: Classes) -> None:
         self.heard = self.told = BOTTOM
         #: The bundles that neighbours have announced.
-        self.expected: dict[Notice, float] = {}
+        self.expected: _Notices = {}
         #: The neighbours that are owed all that there is to tell, or a request for all that they have.
         self.owed: set[int] = set()
         self._timetable, self._classes = timetable, classes
         self._streams: dict[int, _Stream] = defaultdict(_Stream)
-        self._announced: dict[Notice, float] = {}
+        self._announced: _Notices = {}
         self._greeted: set[int] = set()
         # What is to go in the next adverts, by neighbour and class.
         self._rows: dict[int, dict[Wanted, Floats]] = {}
@@ -65,8 +74,7 @@ class Adverts:
         stream, has_news = self._streams[peer], False
         if advert.asks_for_all:
             stream.sent, stream.sent_when_met, stream.known = 0, 0, {}
-            self.told = self.told[self.told[:, KEY] % KEY_STEP != peer]
-            self._announced = {notice: mass for notice, mass in self._announced.items() if notice[1] != peer}
+            self.told, self._announced = _without_peer(self.told, self._announced, peer)
             self.owed.add(peer)
         if advert.serial == 1 and stream.heard:
             self.forget_heard(peer)
@@ -93,8 +101,8 @@ class Adverts:
 
     def forget_heard(self, peer: int) -> None:
         """The neighbour is lost, or starts again. Unless its next advert is number 1, it will be asked for all."""
-        self.heard, self._streams[peer].heard = self.heard[self.heard[:, KEY] % KEY_STEP != peer], 0
-        self.expected = {notice: mass for notice, mass in self.expected.items() if notice[1] != peer}
+        self.heard, self.expected = _without_peer(self.heard, self.expected, peer)
+        self._streams[peer].heard = 0
 
     def _take_wish(self, peer: int, news: ClassNews, now: float) -> Wanted | None:
         if news.until <= now or news.kind.destination == self._timetable.plan.node:
@@ -122,11 +130,8 @@ class Adverts:
             self._greeted.add(peer)
 
     def forget(self, lapsed: list[Wanted]) -> None:
-        keys = [each.key // KEY_STEP for each in lapsed]
-        self.heard = self.heard[~np.isin(self.heard[:, KEY] // KEY_STEP, keys)]
-        self.told = self.told[~np.isin(self.told[:, KEY] // KEY_STEP, keys)]
-        self.expected = {notice: mass for notice, mass in self.expected.items() if notice[0] not in lapsed}
-        self._announced = {notice: mass for notice, mass in self._announced.items() if notice[0] not in lapsed}
+        self.heard, self.expected = _without_classes(self.heard, self.expected, lapsed)
+        self.told, self._announced = _without_classes(self.told, self._announced, lapsed)
         for stream in self._streams.values():
             for each in lapsed:
                 stream.known.pop(each, None)
@@ -154,7 +159,7 @@ class Adverts:
         """
         booked, is_partial = dict.fromkeys((each for each in self._announced if each[2] > now), 0.0), False
         classes, contacts = list(self._classes.wanted.values()), self._timetable.contacts
-        least: dict[Notice, float] = {}
+        least: _Notices = {}
         rows, columns = announced.nonzero()
         for row, contact, mass in zip(
             rows.tolist(), contacts[columns].tolist(), announced[rows, columns].tolist(), strict=True

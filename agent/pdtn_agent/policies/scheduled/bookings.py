@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from pdtn_agent.policies.base import Peer
 from pdtn_agent.policies.scheduled.adverts import Adverts
-from pdtn_agent.policies.scheduled.classes import Classes, Wanted, class_priority
+from pdtn_agent.policies.scheduled.classes import Classes, Load, Wanted, class_priority
 from pdtn_agent.policies.scheduled.own_load import OwnLoad
 from pdtn_agent.policies.scheduled.source import deadlines_of
 from pdtn_agent.policies.scheduled.timetable import Timetable
@@ -24,7 +24,7 @@ from pdtn_agent.protocol.records import Stalled
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled import loops
 from pdtn_core.routing.scheduled.booking import NOT_BEFORE, TIME, WORTH_SHARE
-from pdtn_core.routing.scheduled.ways import BUSY, CLOSES, OPENS, PEER, QUEUED, Routing
+from pdtn_core.routing.scheduled.ways import BUSY, CLOSES, OPENS, PEER, PER_BYTE, QUEUED, Routing
 
 # A bundle is a long shot if its chance of delivery is below this.
 _LONG_SHOT = 0.3
@@ -61,9 +61,11 @@ class Held(Struct, gc=False):
     #: When it will have left, if its first contact comes. One that has found a contact full counts as having a route.
     gone: float = math.inf
     has_route: bool = False
+    #: On its route beyond that contact. It is 0 with no route, and the bundle's own size where that may not fit.
+    room: float = 0.0
     #: Whether it is certain of delivery, and has found no contact full.
     is_content: bool = False
-    has_tried_smaller: bool = False
+    has_tried_other: bool = False
     #: The contacts that it has been reported as crowded out of, as (neighbour's number, end).
     reported: tuple[tuple[float, float], ...] = ()
 
@@ -96,7 +98,7 @@ class Bookings:
     def use(self, timetable: Timetable, classes: Classes, adverts: Adverts) -> None:
         """Call it before anything else, and again whenever a new plan has made the node start these afresh."""
         self._timetable, self._classes, self._adverts = timetable, classes, adverts
-        self._crowded_until = -math.inf
+        self._crowded_until = self._announced_until = -math.inf
         self._own_load = OwnLoad(timetable.gap)
         self._no_limits: Floats = np.zeros((0, 2))
         for held in list(self.held.values()):
@@ -144,6 +146,8 @@ class Bookings:
                 self.loads[:, contact, BUSY] = self.loads[:, contact, QUEUED] = busy
                 self._first_gone = min(self._first_gone, busy)
         adverts.expected = {notice: mass for notice, mass in adverts.expected.items() if notice[2] > now and mass}
+        if adverts.expected:
+            self._announced_until = now + _CROWDED_GAPS * timetable.gap
         announced = ((time, wanted, mass) for (wanted, _, time), mass in adverts.expected.items())
         items = []
         for time, wanted, mass in (*announced, *self._own_load.expected(now)):
@@ -158,6 +162,14 @@ class Bookings:
         ahead = [level for priority, level in self._classes.levels.items() if priority >= own]
         return self.loads[max(ahead) :][:1] if ahead else np.zeros_like(self.loads[:1])
 
+    def room_left(self) -> bytes:
+        """It changes whenever the room on some contact has moved into another `octave`."""
+        contacts = self._timetable.contacts
+        if len(contacts) != self.loads.shape[1] or not (has_rate := contacts[:, PER_BYTE] > 0).any():
+            return b""
+        free = contacts[has_rate, CLOSES] - np.maximum(self.loads[:, has_rate, BUSY], contacts[has_rate, OPENS])
+        return bytes(np.frexp(np.maximum(free / contacts[has_rate, PER_BYTE], 1))[1].tobytes())
+
     def with_buffer(self, limit: int | None) -> Floats:
         """The table of classes, with the time until which the buffer is too full for each."""
         table = self._classes.table
@@ -169,26 +181,37 @@ class Bookings:
                     table[wanted.row, _FULL_UNTIL] = self._first_gone if self.held else math.inf
         return table
 
+    def _load_at(self, now: float) -> Load:
+        if now < self._crowded_until:
+            return Load.CROWDED
+        return Load.ANNOUNCED if now < self._announced_until else Load.NONE
+
     def find_class(self, held: Held, now: float) -> None:
         bundle = held.copy.bundle
-        held.wanted = self._classes.for_bundle(bundle, held.deadlines[0], now, held.is_new, now < self._crowded_until)
+        held.wanted = self._classes.for_bundle(bundle, held.deadlines[0], now, held.is_new, self._load_at(now))
         # A bundle that is alone on sure routes says nothing of a load, and must not make the next one shun a contact.
         is_alone = self._counts[bundle.destination] == 1 and self._classes.is_sure(bundle.destination)
         if held.is_new and not is_alone and not held.copy.number and held.level < 0:
             self._own_load.note(held.wanted, bundle.size, now)
 
-    def try_smaller_classes(self, queue: Sequence[Held], now: float) -> bool:
-        """Give another class to each bundle that has no route in one for larger bundles, or for a deadline that it
-        can outlive. True if there was any.
+    def try_other_classes(self, queue: Sequence[Held], now: float) -> bool:
+        """Give another class to each bundle that its own has failed. True if there was any.
+
+        A class may have no route because it is for larger bundles, or for a deadline that the bundle can outlive. One
+        that is for smaller bundles may have only routes on which the bundle does not fit.
         """
-        stuck = [each for each in queue if not each.has_route and not each.has_tried_smaller]
-        has_changed = False
-        for held in stuck:
-            assert held.wanted
-            kind = held.wanted.kind
-            if kind.size > held.copy.bundle.size or (kind.deadline is not None and kind.deadline < held.deadlines[-1]):
-                held.wanted = self._classes.for_smaller(held.copy.bundle, held.wanted, now)
-                held.has_tried_smaller = has_changed = True
+        has_changed, classes = False, self._classes
+        for held in [each for each in queue if each.room <= each.copy.bundle.size and not each.has_tried_other]:
+            bundle, wanted = held.copy.bundle, held.wanted
+            assert wanted
+            kind = wanted.kind
+            if held.has_route:
+                if kind.size < bundle.size == held.room:
+                    held.wanted = classes.for_exact_size(bundle, wanted, now, self._load_at(now))
+            elif kind.size > bundle.size or (kind.deadline is not None and kind.deadline < held.deadlines[-1]):
+                held.wanted = classes.for_smaller(bundle, wanted, now)
+            if held.wanted is not wanted:
+                held.has_tried_other = has_changed = True
         return has_changed
 
     def _booked(self, items: Sequence[tuple[float, ...]], limits: _Limits, now: float) -> list[list[float]]:
@@ -235,12 +258,12 @@ class Bookings:
                 results = self._booked(items, limits, now)
                 if results[0][2]:
                     break
-            for held, item, (first, crowded, delivery, gone) in zip(run, items, results, strict=True):
+            for held, item, (first, crowded, delivery, gone, room) in zip(run, items, results, strict=True):
                 if delivery < item[-1]:
                     left_out.append(held)
                 else:
                     self._note(held, level, int(first), int(crowded), now)
-                    held.gone, held.has_route = gone, delivery > 0 or crowded >= 0
+                    held.gone, held.room, held.has_route = gone, room, delivery > 0 or crowded >= 0
                     held.is_content = delivery == 1 and crowded < 0
                     self._first_gone = min(self._first_gone, gone, held.deadlines[-1])
         return left_out

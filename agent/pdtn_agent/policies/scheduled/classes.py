@@ -6,7 +6,9 @@ size on empty contacts, and nodes then tell each other where it differs from tho
 """
 
 import math
+from collections import defaultdict, deque
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 from msgspec import structs
@@ -22,7 +24,7 @@ from pdtn_core.routing.scheduled import curves
 from pdtn_core.routing.scheduled.curves import BOTTOM, microseconds
 from pdtn_core.routing.scheduled.rows import KEY_STEP, OWN
 from pdtn_core.routing.scheduled.state import routing_for, tag_of
-from pdtn_core.routing.scheduled.values import share_in_time
+from pdtn_core.routing.scheduled.values import Value, arrival_at, share_in_time
 from pdtn_core.routing.scheduled.ways import Routing, hop_cost
 
 #: A class is wanted for this many gaps, and is renewed when half of that is left.
@@ -33,12 +35,20 @@ _FEW, _SOME, _MANY = 2, 12, 32
 # Otherwise a bundle shares a class for bundles that are up to this many times as large.
 _SIZE_FACTOR = 4
 _EXACT_PRIORITIES = 4
-# If fewer than this share of the deliveries on the first curves are in time, another route may suit the deadline.
-_POOR = 0.4
+# If a smaller share of the deliveries on the first curves are in time, another route may suit the deadline.
+_POOR, _POOR_AT_EASE = 0.4, 0.7
+# So many bundles within the life of a class are a stream, which must not ask for a class for each.
+_STREAM = 5
 # A later arrival is news if the difference exceeds this share of a bundle's lifetime.
 _NOTABLE_SHARE = 1 / 8
 # A curve may be off by the cost of a hop. With more classes than this it may be off by more, which bounds the adverts.
 _EXACTLY_TOLD = 4
+
+
+class Load(Enum):
+    """What a node has lately seen: nothing, bundles that neighbours have announced, or a contact that was full."""
+
+    NONE, ANNOUNCED, CROWDED = range(3)
 
 
 @dataclass(eq=False, slots=True)
@@ -52,6 +62,10 @@ class Wanted:
     lifetime: float
     row: int = -1
 
+    @property
+    def notable_delay(self) -> float:
+        return _NOTABLE_SHARE * self.lifetime
+
 
 @dataclass(frozen=True, slots=True)
 class _FirstCurves:
@@ -60,6 +74,17 @@ class _FirstCurves:
     by_key: dict[int, Floats]
     #: Whether the node's own route is sure at any time.
     is_sure: bool
+
+    def tell_apart(self, size: int, larger: int, now: float, own: Value) -> bool:
+        """Whether the route that suits a bundle of `size` may have no room for one that is `larger`.
+
+        If it does not fit on the node's `own` best route, then any route of a neighbour may be the one.
+        """
+        if own.room >= size:
+            return own.room < larger
+        until = arrival_at(own.first, now) + 1
+        rooms = np.concatenate([curves.rooms(curves.between(each, now, until)) for each in self.by_key.values()])
+        return bool(((size <= rooms) & (rooms < larger)).any())
 
 
 class Classes:
@@ -79,6 +104,8 @@ class Classes:
         self._first: dict[str, _FirstCurves] = {}
         self._stacked: list[_FirstCurves] = []
         self._last_key = 0
+        # By destination: when the last few bundles with a deadline were created here.
+        self._created = defaultdict[str, deque[float]](lambda: deque([-math.inf], _STREAM))
         self._followed: object = None
 
     def want(self, kind: BundleClass, now: float, until: float, lifetime: float) -> Wanted:
@@ -106,37 +133,62 @@ class Classes:
         self.first_lapse = min([each.until for each in self.wanted.values()], default=math.inf)
         return lapsed
 
-    def for_bundle(self, bundle: Bundle, deadline: float, now: float, is_source: bool, is_crowded: bool) -> Wanted:
+    def for_bundle(self, bundle: Bundle, deadline: float, now: float, is_source: bool, load: Load) -> Wanted:
         """The class that suits it best, which is asked for if there is none.
 
-        Where contacts have lately been full, `is_crowded`, it is the load that makes bundles late, and not the route.
+        The higher the `load`, the less an exact size or deadline is worth the adverts of one more class.
         """
         exact, first = _exact_class(bundle), self._first_curves(bundle.destination)
         lifetime = max(0.0, deadline - self._timetable.time_of(bundle.created_s))
         has_deadline = max(0.0, now) <= deadline < first.routing.deadline
         if exact in self.wanted and not has_deadline:
             return self.ask_for(exact, now, lifetime)
-        count = sum(kind.destination == bundle.destination for kind in self.wanted)
-        value = curves.value_at(first.by_key[OWN], now) if is_source and count < _MANY and first.by_key else None
+        count = self._count(bundle.destination)
+        value = curves.value_at(first.by_key[OWN], now) if first.by_key else None
+        may_ask = is_source and count < _MANY and value is not None
+        is_crowded = load is Load.CROWDED
         if has_deadline:
+            poor = _POOR_AT_EASE if is_source and self._is_one_of_few(bundle, now) and self._is_at_ease(load) else _POOR
             timed = structs.replace(exact, deadline=int(deadline))
-            is_late = value and share_in_time(value, now, deadline, first.routing.patience) < _POOR
+            is_late = may_ask and value and share_in_time(value, now, deadline, first.routing.patience) < poor
             if timed in self.wanted or (is_late and count < _SOME and not is_crowded):
                 return self.ask_for(timed, now, lifetime)
-        size = bundle.size
-        if count and not (value and (first.is_sure or count < _FEW)):
-            power = _SIZE_FACTOR ** math.ceil(math.log(size, _SIZE_FACTOR) - 1e-9) if size else 0
-            size = min(
-                (each for each in self._sizes_like(exact) if size <= each <= _SIZE_FACTOR * size),
-                default=max(size, power),
-            )
+        size = self._size_above(exact)
+        if not count or (may_ask and (first.is_sure or count < _FEW)):
+            size = exact.size
+        elif size > exact.size and value and not is_crowded and first.tell_apart(exact.size, size, now, value):
+            size = self._size_below(exact)
         return self.ask_for(structs.replace(exact, size=size), now, lifetime)
 
     def for_smaller(self, bundle: Bundle, shared: Wanted, now: float) -> Wanted:
         """For a bundle that has no route in its class, and may have one in a class that asks less."""
         exact = _exact_class(bundle)
-        size = max((each for each in self._sizes_like(exact) if each <= bundle.size), default=bundle.size)
-        return self.ask_for(structs.replace(exact, size=size), now, shared.lifetime)
+        return self.ask_for(structs.replace(exact, size=self._size_below(exact)), now, shared.lifetime)
+
+    def for_exact_size(self, bundle: Bundle, shared: Wanted, now: float, load: Load) -> Wanted:
+        """Or still the `shared` class, if one more is not worth its adverts."""
+        may_ask = self._is_at_ease(load) and self._count(bundle.destination) < _SOME
+        return self.ask_for(_exact_class(bundle), now, shared.lifetime) if may_ask else shared
+
+    def _is_at_ease(self, load: Load) -> bool:
+        """Without a backhaul, the curves of a new class would come too late for the bundle that asks for it."""
+        return load is Load.NONE and self._router.neighbours.reach is None
+
+    def _is_one_of_few(self, bundle: Bundle, now: float) -> bool:
+        times = self._created[bundle.destination]
+        times.append(now)
+        return times[0] < now - WANTED_FOR_GAPS * self._timetable.gap
+
+    def _count(self, destination: str) -> int:
+        return sum(kind.destination == destination for kind in self.wanted)
+
+    def _size_above(self, own: BundleClass) -> int:
+        power = _SIZE_FACTOR ** math.ceil(math.log(own.size, _SIZE_FACTOR) - 1e-9) if own.size else 0
+        near = (each for each in self._sizes_like(own) if own.size <= each <= _SIZE_FACTOR * own.size)
+        return min(near, default=max(own.size, power))
+
+    def _size_below(self, own: BundleClass) -> int:
+        return max((each for each in self._sizes_like(own) if each <= own.size), default=own.size)
 
     def _sizes_like(self, own: BundleClass) -> list[int]:
         """Of the classes with no deadline that differ from `own` only in their size."""
@@ -159,7 +211,7 @@ class Classes:
             known = self._first[destination] = _FirstCurves(schedule, routing, by_key, is_sure)
         return known
 
-    def _routing_of(self, kind: BundleClass, base_key: int, key: int, lifetime: float) -> Routing:
+    def _routing_of(self, kind: BundleClass, base_key: int, key: int, notable_delay: float) -> Routing:
         first, timetable = self._first_curves(kind.destination), self._timetable
         number = timetable.numbers.get(kind.destination, -1)
         # A destination that is a neighbour and has sent no first curve is cut off from here.
@@ -177,16 +229,13 @@ class Classes:
             tag_of(self._router.name),
             self._most_hops,
             min(timetable.horizon, deadline + 1),
-            _NOTABLE_SHARE * lifetime,
+            notable_delay,
             hop_cost(first.routing) * max(1, len(self.wanted) / _EXACTLY_TOLD),
             -math.inf,
         )
 
     def is_sure(self, destination: str) -> bool:
         return self._first_curves(destination).is_sure
-
-    def notable_delay(self, wanted: Wanted) -> float:
-        return _NOTABLE_SHARE * wanted.lifetime
 
     def most_like(self, bundle: Bundle) -> tuple[Routing, Floats]:
         """How to judge a bundle by the class nearest to it, without asking for any. With its own `base`."""
@@ -225,7 +274,7 @@ class Classes:
         rows = []
         for row, each in enumerate(wanted):
             each.row = row
-            rows.append(self._routing_of(each.kind, places[each.kind.destination], each.key, each.lifetime))
+            rows.append(self._routing_of(each.kind, places[each.kind.destination], each.key, each.notable_delay))
         self.table = np.array(rows, dtype=np.float64).reshape(-1, len(Routing._fields))
         self.is_outdated = False
 

@@ -48,6 +48,7 @@ class Scheduled(Routed):
         self.open: Sequence[OpenLink] = ()
         self._bookings = Bookings()
         self._peers: Mapping[str, Peer] = {}
+        self._has_arrivals = False
         self._start_over()
 
     def _start_over(self) -> None:
@@ -127,6 +128,9 @@ class Scheduled(Routed):
         """What is due to the peers in contact and to the neighbours in `reach`, where None stands for all."""
         if self._unclassed:
             self._find_classes()
+        if self._has_arrivals:
+            self._has_arrivals = False
+            self._telling.note_room(self._bookings)
         if not self._telling.is_due(self._now):
             return []
         self._find_classes()
@@ -162,6 +166,7 @@ class Scheduled(Routed):
 
     def on_arrival(self, copy: Copy, sender: str | None, now_s: float) -> None:
         self._unclassed.append(self._bookings.add(slot_of(copy), copy, sender))
+        self._has_arrivals = True
         # With a peer to send to, its booking will show whether it is pressing.
         self._note_change(is_pressing=not self._timetable.up or self.settings.buffer_bytes is not None)
 
@@ -213,7 +218,7 @@ class Scheduled(Routed):
             self._is_void, self._is_stale, self._changes = False, False, 0
         last_rank = bookings.last_rank
         bookings.book(queue, self._peers, now)
-        if bookings.try_smaller_classes(queue, now):
+        if bookings.try_other_classes(queue, now):
             self._is_void = True
             if afresh:
                 self._book(queue, afresh)
@@ -229,3 +234,8 @@ class Scheduled(Routed):
     def send_order(self, copy: Copy, peer: Peer) -> tuple[Any, ...]:
         held = self._bookings.held.get(slot_of(copy))
         return (held.level, held.rank) if held else (math.inf,)
+
+    def batch_bytes(self, copy: Copy, peer: Peer) -> float:
+        """Half of the room that the peer has told of is sure to be there."""
+        held = self._bookings.held.get(slot_of(copy))
+        return held.room / 2 if held else 0.0

@@ -39,6 +39,15 @@ class Telling:
         self._settling, self._pause = microseconds(2 * settings.rest_s), microseconds(settings.rest_s / 10)
         self._links: list[OpenLink] = []
         self._newly_met: list[int] = []
+        # A device sends in batches, and so does any node over a link that has no rate.
+        incoming = timetable.plan.incoming_slices
+        self._paced = (
+            set()
+            if settings.batch_copies
+            else {peer for peer, slices in incoming.items() if all(each.bytes_per_s for each in slices)}
+        )
+        self._batching: list[str] = []
+        self._room_when_told, self._is_room_news = b"", False
         self._tick_at, self._is_pressing = math.inf, False
         self._told_at, self._times_told = -math.inf, 0
         # By contact: when the first bundle that was booked on it since the last advert will have left.
@@ -47,6 +56,7 @@ class Telling:
     def note_contacts(self, now: float) -> None:
         before = {(link.peer, link.encounter) for link in self._links}
         self._links = [link for link in self._timetable.open if link.peer not in self._settings.foreign]
+        self._batching = [link.peer for link in self._links if link.peer not in self._paced]
         new = (link.peer for link in self._links if (link.peer, link.encounter) not in before)
         self._newly_met += map(self._timetable.number_of, new)
         self.note_change(now, is_pressing=True)
@@ -62,10 +72,14 @@ class Telling:
         if self._is_pressing or not held.wanted or held.contact < 0:
             return
         opens, closes, _, _, chance, _, per_byte, _ = self._timetable.contacts[held.contact].tolist()
-        notable = min(self._timetable.gap, self._classes.notable_delay(held.wanted)) / 2
+        notable = min(self._timetable.gap, held.wanted.notable_delay) / 2
         wait = held.gone - max(opens, self._gone_when_told.setdefault(held.contact, held.gone))
         is_nearly_full = closes - held.gone < _LAST_BUNDLES * held.wanted.kind.size * per_byte
         self._is_pressing = bool(per_byte) and (chance < 1 or wait > notable or is_nearly_full)
+
+    def note_room(self, bookings: Bookings) -> None:
+        """After bundles have come. A peer that sends batches must hear of the room that is left before its next one."""
+        self._is_room_news = bool(self._batching) and bookings.room_left() != self._room_when_told
 
     def wake_at(self) -> float:
         return min(self._tick_at, self._told_at + self._pause) if self._is_pressing and self._pause else self._tick_at
@@ -75,7 +89,7 @@ class Telling:
         if not classes.wanted and not adverts.owed:
             self._tick_at, self._is_pressing, self._newly_met = math.inf, False, []
             return False
-        if now >= self._tick_at or classes.has_news or adverts.owed or self._newly_met:
+        if now >= self._tick_at or classes.has_news or adverts.owed or self._newly_met or self._is_room_news:
             return True
         if not self._links and now > classes.newest + self._settling:
             self._is_pressing = False
@@ -110,8 +124,12 @@ class Telling:
             new = table[[each.row for each in classes.wanted.values() if now <= each.since + self._settling]]
             adverts.note_changes(new, bookings.loads, timetable.coming_spans(now, peers), now)
         # At a tick the coming spans have included the contacts that the plan foresaw.
-        if links := [link for link in self._links if not (is_tick and timetable.is_foreseen(link, now))]:
-            adverts.note_changes(table, bookings.loads, timetable.present_spans(now, links), now)
+        batching = self._batching
+        if links := [
+            link for link in self._links if link.peer in batching or not (is_tick and timetable.is_foreseen(link, now))
+        ]:
+            adverts.note_changes(table, bookings.loads, timetable.present_spans(now, links, batching), now)
+        self._room_when_told, self._is_room_news = bookings.room_left() if batching else b"", False
         written = adverts.written(peers if classes.has_news or is_tick else self._newly_met, now)
         self._is_pressing, classes.has_news, self._newly_met, self._gone_when_told = False, False, [], {}
         return written

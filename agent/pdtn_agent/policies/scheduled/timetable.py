@@ -5,7 +5,7 @@ Times here are microseconds from the start of the grid.
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +16,7 @@ from pdtn_core.arrays import Floats
 from pdtn_core.contacts.local_plan import LocalPlan
 from pdtn_core.contacts.slices import Slice
 from pdtn_core.routing.scheduled.curves import microseconds
-from pdtn_core.routing.scheduled.news import IS_LASTING, IS_STRANGER, SPAN_END, SPAN_PEER, SPAN_START
+from pdtn_core.routing.scheduled.news import IS_LASTING, SPAN_COLUMNS, SPAN_END, SPAN_PEER, SPAN_START
 from pdtn_core.routing.scheduled.scale import patience_s
 from pdtn_core.routing.scheduled.state import PlannedContacts, contact_row, tag_of
 from pdtn_core.routing.scheduled.ways import CLOSES, IS_UP, OPENS
@@ -138,7 +138,7 @@ class Timetable:
     def is_foreseen(self, link: OpenLink, now: float) -> bool:
         return self._planned_span(self.numbers[link.peer], now + microseconds(link.back_delay_s)) is not None
 
-    def present_spans(self, now: float, links: Sequence[OpenLink]) -> Floats:
+    def present_spans(self, now: float, links: Sequence[OpenLink], batching: Collection[str]) -> Floats:
         """When bundles could come over these open contacts, for the next gap at most."""
         spans = []
         for link in links:
@@ -147,8 +147,9 @@ class Timetable:
                 start = max(0.0, now + microseconds(link.back_delay_s))
                 planned, most = self._planned_span(number, start), start + self.gap
                 end, is_lasting = (planned[SPAN_END], planned[IS_LASTING]) if planned else (math.inf, True)
-                spans.append((number, tag_of(link.peer), start, min(end, most), is_lasting, True, slices is None))
-        return np.array(sorted(spans), dtype=np.float64).reshape(-1, IS_STRANGER + 1)
+                flags = is_lasting, True, slices is None, link.peer in batching
+                spans.append((number, tag_of(link.peer), start, min(end, most), *flags))
+        return np.array(sorted(spans), dtype=np.float64).reshape(-1, SPAN_COLUMNS)
 
 
 def _spans_of(incoming: Mapping[str, Sequence[Slice]], numbers: Mapping[str, int], gap: float) -> Floats:
@@ -162,5 +163,6 @@ def _spans_of(incoming: Mapping[str, Sequence[Slice]], numbers: Mapping[str, int
             if spans and spans[-1][SPAN_PEER] == numbers[peer] and start <= spans[-1][SPAN_END]:
                 spans[-1][SPAN_END] = max(end, spans[-1][SPAN_END])
             else:
-                spans.append([numbers[peer], tag_of(peer), start, end, chance == 1 and end - start > gap, False, False])
-    return np.array(spans, dtype=np.float64).reshape(-1, IS_STRANGER + 1)
+                is_lasting = chance == 1 and end - start > gap
+                spans.append([numbers[peer], tag_of(peer), start, end, is_lasting, False, False, False])
+    return np.array(spans, dtype=np.float64).reshape(-1, SPAN_COLUMNS)

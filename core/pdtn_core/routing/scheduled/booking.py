@@ -39,8 +39,9 @@ CLASS, SIZE, TIME, DEADLINE, LEVEL, MASS, ANNOUNCED, LEAST_CHANCE = range(8)
 #: The columns of `limits`, by neighbour: no bundle may leave before then, and its worth there counts for that share.
 NOT_BEFORE, WORTH_SHARE = range(2)
 #: The columns of the result: the contact that the bundle will try first, one that it would have preferred but found
-#: full, its chance of delivery, and when it will have left. A contact is -1 if there is none.
-FIRST, CROWDED, DELIVERY, GONE = range(4)
+#: full, its chance of delivery, when it will have left, and the room on its route beyond the first contact. A contact
+#: is -1 if there is none.
+FIRST, CROWDED, DELIVERY, GONE, ROOM = range(5)
 # Less than this much of a bundle is not worth a booking.
 _LEAST_MASS = 0.03
 # Announced bundles are booked one at a time, but in no more than so many parts.
@@ -91,7 +92,7 @@ def _weighed(node: _Node, routing: Routing, item: Floats, contact: int, time: fl
     arrival, chance = gone + contacts[contact, DELAY], free * contacts[contact, CHANCE]
     there, worth, share = NOTHING, 0.0, 0.0
     if gone <= closes and arrival <= item[DEADLINE]:
-        _, there, fallback = heard_at(node.base, node.heard, routing, peer, arrival)
+        _, there, fallback = heard_at(node.base, node.heard, routing, peer, arrival, item[SIZE])
         there = fallback if is_last_resort else there
     if there.net:
         share = share_in_time(there, arrival, item[DEADLINE], patience)
@@ -234,7 +235,7 @@ def book(
     announced: Floats,
 ) -> Floats:
     """Book `items` in order. This adds to `loads`, and to `announced`: the bundles by class and contact."""
-    node, result = _Node(contacts, loads, base, heard, limits), np.empty((len(items), 4))
+    node, result = _Node(contacts, loads, base, heard, limits), np.empty((len(items), 5))
     tries = [_ANY_TRY][:0]
     weighed, rival, delivery, crowded = -1, 0.0, 0.0, -1
     for row in range(len(items)):
@@ -246,11 +247,12 @@ def book(
                 tries, rival, delivery, crowded = _tries(node, routing, item)
             if delivery >= item[LEAST_CHANCE]:
                 _load(node, routing, item, tries, item[MASS] / parts if item[MASS] else 1.0, announced)
-        result[row, FIRST], result[row, GONE] = -1, math.inf
+        result[row, FIRST], result[row, GONE], result[row, ROOM] = -1, math.inf, 0.0
         if tries and delivery >= item[LEAST_CHANCE]:
             first = tries[-1]
             is_barred = first.opens > max(item[TIME], contacts[first.contact, OPENS])
             result[row, FIRST], result[row, GONE] = -1 if is_barred else first.contact, first.gone
+            result[row, ROOM] = first.there.room
         result[row, CROWDED], result[row, DELIVERY] = crowded, delivery
     return result
 

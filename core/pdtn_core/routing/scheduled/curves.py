@@ -38,6 +38,10 @@ def is_sure(curve: Floats) -> bool:
     return bool((curve[:, VALUE + Value._fields.index("net")] == 1).all())
 
 
+def rooms(curve: Floats) -> Floats:
+    return curve[:, VALUE + Value._fields.index("room")]
+
+
 def spliced(earlier: Floats, time: float, later: Floats) -> Floats:
     """`earlier` until `time`, and `later` from then on. Equal curves come out as equal arrays, however they are cut."""
     earlier, later = between(earlier, -math.inf, time), between(later, time, math.inf)

@@ -39,6 +39,7 @@ def value_in(rows: Floats, row: int, at: int) -> Value:
         rows[row, at + 9],
         rows[row, at + 10],
         rows[row, at + 11],
+        rows[row, at + 12],
     )
 
 

@@ -28,6 +28,7 @@ from pdtn_core.routing.scheduled.ways import (
     TAG,
     VARIANCE,
     Routing,
+    bytes_from,
     charged,
     heard_at,
     hop_cost,
@@ -55,6 +56,7 @@ class _Way(NamedTuple):
     #: The share of its worth that a bundle keeps over the hop, and whether it must wait for others to leave first.
     kept: float
     has_queue: bool
+    room: float
 
 
 class _Option(NamedTuple):
@@ -64,7 +66,7 @@ class _Option(NamedTuple):
 
 
 # numba must know what a list holds, so an empty one is cut from a list with an example in it.
-_ANY_WAY = _Way(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)
+_ANY_WAY = _Way(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, 0.0)
 
 
 def _ways(contacts: Floats, loads: Floats, routing: Routing, since: float, until: float) -> list[_Way]:
@@ -82,7 +84,12 @@ def _ways(contacts: Floats, loads: Floats, routing: Routing, since: float, until
         end = min(closes, closes - sending + 1, routing.deadline - lag + 1)
         if chance > 0 and start < min(end, until) and end > since:
             kept = 1.0 if chance == 1 else 1 - hop_cost(routing)
-            way = _Way(start, end, contacts[contact, PEER], contacts[contact, TAG], chance, lag, kept, start > opens)
+            peer, tag, free_bytes = (
+                contacts[contact, PEER],
+                contacts[contact, TAG],
+                bytes_from(contacts, contact, start),
+            )
+            way = _Way(start, end, peer, tag, chance, lag, kept, start > opens, max(free_bytes, routing.size))
             place = len(ways)
             while place and ways[place - 1].end > end:
                 place -= 1
@@ -106,6 +113,7 @@ def _through(way: _Way, there: Value, routing: Routing) -> Value:
         there.first_net * share,
         there.last if there.last > 0 else there.last - way.lag,
         there.hops + (way.chance == 1),
+        min(there.room, way.room),
         way.tag,
         there.next_tag,
         there.second_tag,
@@ -167,7 +175,9 @@ def _rounded(chance: float) -> float:
 
 
 def _waited_for(value: Value, time: float, is_behind_queue: bool, patience: float) -> Value:
-    worth, _, chance, net, first, first_net, last, hops, tag, second, third, tries = settled(value, time, patience)
+    worth, _, chance, net, first, first_net, last, hops, free_bytes, tag, second, third, tries = settled(
+        value, time, patience
+    )
     if net < NET_OF_A_QUEUE:
         # Upward, or a bundle would gain the lost bits by going round a loop until `time`, and not waiting.
         mantissa, exponent = math.frexp(worth)
@@ -175,7 +185,7 @@ def _waited_for(value: Value, time: float, is_behind_queue: bool, patience: floa
         chance, net, first_net, hops = _rounded(chance), _rounded(net), _rounded(first_net), np.floor(hops * 16) / 16
     elif is_behind_queue:
         net = first_net = NET_OF_A_QUEUE
-    return Value(worth, 0.0, chance, net, first, first_net, last, hops, tag, second, third, tries)
+    return Value(worth, 0.0, chance, net, first, first_net, last, hops, free_bytes, tag, second, third, tries)
 
 
 def _add(pieces: list[Piece], start: float, end: float, value: Value, fallback: Value) -> None:
@@ -218,7 +228,7 @@ def swept(
         options.clear()
         opening = -math.inf
         for way in open_ways:
-            start, there, there_fallback = heard_at(base, patches, routing, way.peer, end - 1 + way.lag)
+            start, there, there_fallback = heard_at(base, patches, routing, way.peer, end - 1 + way.lag, routing.size)
             span[0], opening = max(span[0], way.start, start - way.lag), max(opening, way.start)
             value = _through(way, there, routing)
             if _is_above(value, hold, span, patience):

@@ -15,6 +15,8 @@ TRIES_BASE = 2.0**17
 TRUST = 0.8
 #: The `net` of a route whose contacts are certain, but which has a queue on it. That costs it no more than the wait.
 NET_OF_A_QUEUE = 1 - 2.0**-16
+#: The room on a contact that has no rate.
+ENDLESS_ROOM = 2.0**62
 
 
 class Value(NamedTuple):
@@ -36,6 +38,8 @@ class Value(NamedTuple):
     last: float
     #: The mean number of hops over certain contacts. They have cost almost nothing so far.
     hops: float
+    #: The bytes that still fit on the fullest of the contacts that the route tries first.
+    room: float
     #: The tags of the next three nodes, by which a node sees that a neighbour's route leads back through it.
     next_tag: float
     second_tag: float
@@ -44,9 +48,9 @@ class Value(NamedTuple):
     tries: float
 
 
-NOTHING = Value(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+NOTHING = Value(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 #: At the destination.
-ARRIVED = Value(0.0, 1.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+ARRIVED = Value(0.0, 1.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, ENDLESS_ROOM, 0.0, 0.0, 0.0, 0.0)
 
 
 def worth_at(value: Value, time: float, patience: float) -> float:
@@ -61,6 +65,11 @@ def arrival_at(arrival: float, time: float) -> float:
     return arrival if arrival > 0 else time - arrival
 
 
+def octave(room: float) -> float:
+    """Two rooms that are in the same octave differ by less than a factor of two."""
+    return math.frexp(room)[1]
+
+
 def leads_through(value: Value, tag: float) -> bool:
     return value.next_tag == tag or value.second_tag == tag or value.third_tag == tag
 
@@ -71,9 +80,9 @@ def settled(value: Value, time: float, patience: float) -> Value:
         return value
     first = arrival_at(value.first, time)
     last = max(first, arrival_at(value.last, time))
-    _, _, chance, net, _, first_net, _, hops, next_tag, second_tag, third_tag, tries = value
+    _, _, chance, net, _, first_net, _, hops, room, next_tag, second_tag, third_tag, tries = value
     worth = worth_at(value, time, patience)
-    return Value(worth, 0.0, chance, net, first, first_net, last, hops, next_tag, second_tag, third_tag, tries)
+    return Value(worth, 0.0, chance, net, first, first_net, last, hops, room, next_tag, second_tag, third_tag, tries)
 
 
 def _is_sooner(arrival: float, other: float) -> bool:
@@ -105,6 +114,7 @@ def mixed(chance: float, there: Value, otherwise: Value) -> Value:
         first_net,
         last,
         chance * there.hops + miss * otherwise.hops,
+        there.room,
         there.next_tag,
         there.second_tag,
         there.third_tag,

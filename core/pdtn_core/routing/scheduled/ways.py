@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled.rows import piece_at
-from pdtn_core.routing.scheduled.values import ARRIVED, NET_OF_A_QUEUE, NOTHING, Value, leads_through
+from pdtn_core.routing.scheduled.values import ARRIVED, ENDLESS_ROOM, NET_OF_A_QUEUE, NOTHING, Value, leads_through
 
 #: The columns of `contacts`, which are sorted by `OPENS`. `PEER` is the neighbour's number, and `IS_UP` is 1 for a
 #: contact that is really under way.
@@ -14,6 +14,8 @@ OPENS, CLOSES, PEER, TAG, CHANCE, DELAY, PER_BYTE, IS_UP = range(8)
 #: on average, with that `VARIANCE`. Until `QUEUED` it is taken by bundles that are here and will surely use it.
 BUSY, VARIANCE, QUEUED = range(3)
 _LEAST_KEPT = 0.5
+# The chance that a neighbour has another way, as good as its best, for a bundle that does not fit on that one.
+_CHANCE_OF_ANOTHER_WAY = 0.25
 
 
 class Routing(NamedTuple):
@@ -82,6 +84,14 @@ def sending_time(contacts: Floats, contact: int, size: float) -> float:
     return float(math.floor(size * contacts[contact, PER_BYTE] + 0.5))
 
 
+def bytes_from(contacts: Floats, contact: int, time: float) -> float:
+    """The most that the contact can carry from then on. A transfer's time is rounded to the microsecond."""
+    per_byte = contacts[contact, PER_BYTE]
+    if not per_byte:
+        return ENDLESS_ROOM
+    return float(math.floor(min(ENDLESS_ROOM, (contacts[contact, CLOSES] - time + 0.5) / per_byte)))
+
+
 def room(begins: float, closes: float, busy: float, variance: float, sending: float) -> tuple[float, float]:
     """When one more bundle could start to leave behind those that are booked, and the chance that it still fits."""
     last = closes - max(sending, 1.0)
@@ -97,18 +107,20 @@ def room(begins: float, closes: float, busy: float, variance: float, sending: fl
     return min(float(math.floor(busy)), last), min(1.0, max(0.0, free))
 
 
-def heard_at(base: Floats, patches: Floats, routing: Routing, peer: float, time: float) -> tuple[float, Value, Value]:
+def heard_at(
+    base: Floats, patches: Floats, routing: Routing, peer: float, time: float, size: float
+) -> tuple[float, Value, Value]:
     """A neighbour's value and fallback for a bundle that gets there at `time`, and since when those have held."""
     if peer == routing.destination:
         return -math.inf, ARRIVED, ARRIVED
     start, _, value, fallback = piece_at(base, routing.base_key + peer, patches, routing.key + peer, time)
     if routing.own_tag < 0:
         return start, value, fallback
-    value, fallback = as_heard(value, fallback, routing.own_tag, routing)
+    value, fallback = as_heard(value, fallback, routing.own_tag, routing, size)
     return start, value, fallback
 
 
-def as_heard(value: Value, fallback: Value, tag: float, routing: Routing) -> tuple[Value, Value]:
+def as_heard(value: Value, fallback: Value, tag: float, routing: Routing, size: float) -> tuple[Value, Value]:
     """As the node with this tag judges them once bundles flow.
 
     A route through that node can be no better than staying there. If it seems so, the news is old, and is passed over.
@@ -117,7 +129,30 @@ def as_heard(value: Value, fallback: Value, tag: float, routing: Routing) -> tup
         fallback = NOTHING
     if leads_through(value, tag) or value.hops > routing.most_hops:
         value = fallback
-    return charged(value, routing), charged(fallback, routing)
+    return _doubted(charged(value, routing), size), _doubted(charged(fallback, routing), size)
+
+
+def _doubted(value: Value, size: float) -> Value:
+    """For a bundle that is too large for the route. Only the curves for smaller bundles have such routes."""
+    if value.room >= size or not value.net:
+        return value
+    waiting, moving, chance, net, first, first_net, last, hops, _, tag, second, third, tries = value
+    odds = _CHANCE_OF_ANOTHER_WAY
+    return Value(
+        waiting * odds,
+        moving * odds,
+        chance * odds,
+        net * odds,
+        first,
+        first_net * odds,
+        last,
+        hops,
+        size,
+        tag,
+        second,
+        third,
+        tries,
+    )
 
 
 def charged(value: Value, routing: Routing) -> Value:
@@ -127,8 +162,20 @@ def charged(value: Value, routing: Routing) -> Value:
     """
     if not value.hops or value.net >= NET_OF_A_QUEUE:
         return value
-    waiting, moving, chance, net, first, first_net, last, hops, tag, second, third, tries = value
+    waiting, moving, chance, net, first, first_net, last, hops, free_bytes, tag, second, third, tries = value
     kept = kept_over(hops, net, routing)
     return Value(
-        waiting * kept, moving * kept, chance, net * kept, first, first_net * kept, last, 0.0, tag, second, third, tries
+        waiting * kept,
+        moving * kept,
+        chance,
+        net * kept,
+        first,
+        first_net * kept,
+        last,
+        0.0,
+        free_bytes,
+        tag,
+        second,
+        third,
+        tries,
     )
