@@ -232,9 +232,7 @@ def three_routes():
 @pytest.mark.parametrize("seed", range(6))
 def test_each_size_takes_the_best_route_that_it_fits(seed, adverts):
     """The bundles are too far apart to be taken for a load, but close enough to find each other's classes."""
-    sizes = [2000, 9000, 10_001, 17_000, 19_000, 20_001, 30_000, 79_000]
-    # Without a backhaul the news of a route's room may be old, so a bundle that only just fits is not sure to find it.
-    sizes += [10_000, 20_000] if adverts == "always" else []
+    sizes = [2000, 9000, 10_000, 10_001, 17_000, 19_000, 20_000, 20_001, 30_000, 79_000]
     random.Random(seed).shuffle(sizes)
     traffic = [send(at=5000 * turn, size=size, lifetime=900) for turn, size in enumerate(sizes)]
     scenario = plan_of(three_routes(), traffic, duration=50_000, routing={"policy": "scheduled", "adverts": adverts})

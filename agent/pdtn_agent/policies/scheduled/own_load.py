@@ -28,6 +28,8 @@ class OwnLoad:
             by_class[wanted] -= mass
         if not created:
             by_class.clear()
+        if len(created) < 2:
+            # One bundle is no sign of a load.
             return []
         # The times stay the same from one booking to the next, or each would bring news.
         step = self._memory // _STEPS
