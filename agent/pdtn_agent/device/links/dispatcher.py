@@ -213,6 +213,7 @@ class Dispatcher:
                 if isinstance(message, Receipt) and adverts:
                     # The acknowledgements set off the peer's next batch, so the session first writes what room is left.
                     asyncio.get_running_loop().call_soon(self._acknowledge, arrivals[name], message)
+                    # They may make status reports due, after this step has sent its own.
                     asyncio.get_running_loop().call_soon(self._wake)
                 elif isinstance(message, Receipt):
                     self._acknowledge(arrivals[name], message)

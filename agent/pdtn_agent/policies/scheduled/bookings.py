@@ -15,7 +15,8 @@ from msgspec import Struct
 
 from pdtn_agent.policies.base import Peer
 from pdtn_agent.policies.scheduled.adverts import Adverts
-from pdtn_agent.policies.scheduled.classes import Classes, Load, Wanted, class_priority
+from pdtn_agent.policies.scheduled.choosing import Choosing
+from pdtn_agent.policies.scheduled.classes import Classes, Wanted, class_priority
 from pdtn_agent.policies.scheduled.own_load import OwnLoad
 from pdtn_agent.policies.scheduled.source import deadlines_of
 from pdtn_agent.policies.scheduled.timetable import Timetable
@@ -32,7 +33,7 @@ _LONG_SHOT = 0.3
 _SHARED_WORTH = 0.25
 # At a node whose contacts have lately been full, the neighbour that a bundle came from is worth this share. Otherwise
 # two full nodes would swap bundles at every small change.
-_RETURN_WORTH, _CROWDED_GAPS = 0.6, 16
+_RETURN_WORTH = 0.6
 _MOST_REMEMBERED, _MOST_DOUBLINGS = 10_000, 30
 _FULL_UNTIL = Routing._fields.index("full_until")
 
@@ -61,7 +62,7 @@ class Held(Struct, gc=False):
     #: When it will have left, if its first contact comes. One that has found a contact full counts as having a route.
     gone: float = math.inf
     has_route: bool = False
-    #: On its route beyond that contact. It is 0 with no route, and the bundle's own size where that may not fit.
+    #: The bytes that fit on its route beyond that contact. That is 0 with no route, and its own size if it may not fit.
     room: float = 0.0
     #: Whether it is certain of delivery, and has found no contact full.
     is_content: bool = False
@@ -98,7 +99,7 @@ class Bookings:
     def use(self, timetable: Timetable, classes: Classes, adverts: Adverts) -> None:
         """Call it before anything else, and again whenever a new plan has made the node start these afresh."""
         self._timetable, self._classes, self._adverts = timetable, classes, adverts
-        self._crowded_until = self._announced_until = -math.inf
+        self._choosing = Choosing(classes, timetable)
         self._own_load = OwnLoad(timetable.gap)
         self._no_limits: Floats = np.zeros((0, 2))
         for held in list(self.held.values()):
@@ -147,7 +148,7 @@ class Bookings:
                 self._first_gone = min(self._first_gone, busy)
         adverts.expected = {notice: mass for notice, mass in adverts.expected.items() if notice[2] > now and mass}
         if adverts.expected:
-            self._announced_until = now + _CROWDED_GAPS * timetable.gap
+            self._choosing.note_announced_bundles(now)
         announced = ((time, wanted, mass) for (wanted, _, time), mass in adverts.expected.items())
         items = []
         for time, wanted, mass in (*announced, *self._own_load.expected(now)):
@@ -181,14 +182,9 @@ class Bookings:
                     table[wanted.row, _FULL_UNTIL] = self._first_gone if self.held else math.inf
         return table
 
-    def _load_at(self, now: float) -> Load:
-        if now < self._crowded_until:
-            return Load.CROWDED
-        return Load.ANNOUNCED if now < self._announced_until else Load.NONE
-
     def find_class(self, held: Held, now: float) -> None:
         bundle = held.copy.bundle
-        held.wanted = self._classes.for_bundle(bundle, held.deadlines[0], now, held.is_new, self._load_at(now))
+        held.wanted = self._choosing.for_bundle(bundle, held.deadlines[0], now, held.is_new)
         # A bundle that is alone on sure routes says nothing of a load, and must not make the next one shun a contact.
         is_alone = self._counts[bundle.destination] == 1 and self._classes.is_sure(bundle.destination)
         if held.is_new and not is_alone and not held.copy.number and held.level < 0:
@@ -200,16 +196,16 @@ class Bookings:
         A class may have no route because it is for larger bundles, or for a deadline that the bundle can outlive. One
         that is for smaller bundles may have only routes on which the bundle does not fit.
         """
-        has_changed, classes = False, self._classes
+        has_changed = False
         for held in [each for each in queue if each.room <= each.copy.bundle.size and not each.has_tried_other]:
             bundle, wanted = held.copy.bundle, held.wanted
             assert wanted
             kind = wanted.kind
             if held.has_route:
                 if kind.size < bundle.size == held.room:
-                    held.wanted = classes.for_exact_size(bundle, wanted, now, self._load_at(now))
+                    held.wanted = self._choosing.for_exact_size(bundle, wanted, now)
             elif kind.size > bundle.size or (kind.deadline is not None and kind.deadline < held.deadlines[-1]):
-                held.wanted = classes.for_smaller(bundle, wanted, now)
+                held.wanted = self._choosing.for_smaller(bundle, wanted, now)
             if held.wanted is not wanted:
                 held.has_tried_other = has_changed = True
         return has_changed
@@ -283,7 +279,7 @@ class Bookings:
                 limits.append(
                     (timetable.numbers[name], min(timetable.horizon, timetable.contacts[contact, CLOSES]), 1.0)
                 )
-        if now < self._crowded_until and held.sender in timetable.up:
+        if self._choosing.is_crowded(now) and held.sender in timetable.up:
             limits.append((timetable.numbers[held.sender], 0.0, _RETURN_WORTH))
         if held.slot in self._departures:
             for name, (_, until_s) in self._departures[held.slot].items():
@@ -309,7 +305,7 @@ class Bookings:
             if len(self._next_hops) > _MOST_REMEMBERED:
                 self._next_hops.popitem(last=False)
         if crowded >= 0:
-            self._crowded_until = now + _CROWDED_GAPS * timetable.gap
+            self._choosing.note_full_contact(now)
         # With no peer to go to, a bundle gives nothing up yet, and the contact may still come to have room.
         if crowded >= 0 and timetable.up and not copy.number:
             contact = timetable.contacts[crowded].tolist()

@@ -1,4 +1,4 @@
-"""The classes of bundles that a node keeps curves for, and which of them a bundle goes by.
+"""The classes of bundles that a node keeps curves for.
 
 No node knows the traffic ahead. A node that needs a class asks for it, the wish spreads with the adverts, and it lapses
 unless a node that holds such bundles renews it. A new class begins with the first curves, which are for a bundle of no
@@ -6,12 +6,9 @@ size on empty contacts, and nodes then tell each other where it differs from tho
 """
 
 import math
-from collections import defaultdict, deque
 from dataclasses import dataclass
-from enum import Enum
 
 import numpy as np
-from msgspec import structs
 
 from pdtn_agent.policies.scheduled.timetable import Timetable
 from pdtn_agent.protocol.bundles import Bundle
@@ -24,31 +21,15 @@ from pdtn_core.routing.scheduled import curves
 from pdtn_core.routing.scheduled.curves import BOTTOM, microseconds
 from pdtn_core.routing.scheduled.rows import KEY_STEP, OWN
 from pdtn_core.routing.scheduled.state import routing_for, tag_of
-from pdtn_core.routing.scheduled.values import Value, arrival_at, share_in_time
 from pdtn_core.routing.scheduled.ways import Routing, hop_cost
 
 #: A class is wanted for this many gaps, and is renewed when half of that is left.
 WANTED_FOR_GAPS = 32
-# Each class costs work at every node. So a source asks for a bundle's exact size or deadline only while its destination
-# has fewer classes than this: in any case, where the bundle would otherwise have little chance, and on a sure route.
-_FEW, _SOME, _MANY = 2, 12, 32
-# Otherwise a bundle shares a class for bundles that are up to this many times as large.
-_SIZE_FACTOR = 4
 _EXACT_PRIORITIES = 4
-# If a smaller share of the deliveries on the first curves are in time, another route may suit the deadline.
-_POOR, _POOR_AT_EASE = 0.4, 0.7
-# So many bundles within the life of a class are a stream, which must not ask for a class for each.
-_STREAM = 5
 # A later arrival is news if the difference exceeds this share of a bundle's lifetime.
 _NOTABLE_SHARE = 1 / 8
 # A curve may be off by the cost of a hop. With more classes than this it may be off by more, which bounds the adverts.
 _EXACTLY_TOLD = 4
-
-
-class Load(Enum):
-    """What a node has lately seen: nothing, bundles that neighbours have announced, or a contact that was full."""
-
-    NONE, ANNOUNCED, CROWDED = range(3)
 
 
 @dataclass(eq=False, slots=True)
@@ -68,23 +49,12 @@ class Wanted:
 
 
 @dataclass(frozen=True, slots=True)
-class _FirstCurves:
+class FirstCurves:
     source: object
     routing: Routing
     by_key: dict[int, Floats]
     #: Whether the node's own route is sure at any time.
     is_sure: bool
-
-    def tell_apart(self, size: int, larger: int, now: float, own: Value) -> bool:
-        """Whether the route that suits a bundle of `size` may have no room for one that is `larger`.
-
-        If it does not fit on the node's `own` best route, then any route of a neighbour may be the one.
-        """
-        if own.room >= size:
-            return own.room < larger
-        until = arrival_at(own.first, now) + 1
-        rooms = np.concatenate([curves.rooms(curves.between(each, now, until)) for each in self.by_key.values()])
-        return bool(((size <= rooms) & (rooms < larger)).any())
 
 
 class Classes:
@@ -101,11 +71,9 @@ class Classes:
         #: When the first class lapses, and when the last was asked for.
         self.first_lapse, self.newest = math.inf, -math.inf
         self._router, self._timetable, self._gap_s, self._most_hops = router, timetable, gap_s, most_hops
-        self._first: dict[str, _FirstCurves] = {}
-        self._stacked: list[_FirstCurves] = []
+        self._first: dict[str, FirstCurves] = {}
+        self._stacked: list[FirstCurves] = []
         self._last_key = 0
-        # By destination: when the last few bundles with a deadline were created here.
-        self._created = defaultdict[str, deque[float]](lambda: deque([-math.inf], _STREAM))
         self._followed: object = None
 
     def want(self, kind: BundleClass, now: float, until: float, lifetime: float) -> Wanted:
@@ -133,69 +101,12 @@ class Classes:
         self.first_lapse = min([each.until for each in self.wanted.values()], default=math.inf)
         return lapsed
 
-    def for_bundle(self, bundle: Bundle, deadline: float, now: float, is_source: bool, load: Load) -> Wanted:
-        """The class that suits it best, which is asked for if there is none.
+    @property
+    def has_backhaul(self) -> bool:
+        """Whether a new class reaches every neighbour at once, and not only as contacts carry it."""
+        return self._router.neighbours.reach is None
 
-        The higher the `load`, the less an exact size or deadline is worth the adverts of one more class.
-        """
-        exact, first = _exact_class(bundle), self._first_curves(bundle.destination)
-        lifetime = max(0.0, deadline - self._timetable.time_of(bundle.created_s))
-        has_deadline = max(0.0, now) <= deadline < first.routing.deadline
-        if exact in self.wanted and not has_deadline:
-            return self.ask_for(exact, now, lifetime)
-        count = self._count(bundle.destination)
-        value = curves.value_at(first.by_key[OWN], now) if first.by_key else None
-        may_ask = is_source and count < _MANY and value is not None
-        is_crowded = load is Load.CROWDED
-        if has_deadline:
-            poor = _POOR_AT_EASE if is_source and self._is_one_of_few(bundle, now) and self._is_at_ease(load) else _POOR
-            timed = structs.replace(exact, deadline=int(deadline))
-            is_late = may_ask and value and share_in_time(value, now, deadline, first.routing.patience) < poor
-            if timed in self.wanted or (is_late and count < _SOME and not is_crowded):
-                return self.ask_for(timed, now, lifetime)
-        size = self._size_above(exact)
-        if not count or (may_ask and (first.is_sure or count < _FEW)):
-            size = exact.size
-        elif size > exact.size and value and not is_crowded and first.tell_apart(exact.size, size, now, value):
-            size = self._size_below(exact)
-        return self.ask_for(structs.replace(exact, size=size), now, lifetime)
-
-    def for_smaller(self, bundle: Bundle, shared: Wanted, now: float) -> Wanted:
-        """For a bundle that has no route in its class, and may have one in a class that asks less."""
-        exact = _exact_class(bundle)
-        return self.ask_for(structs.replace(exact, size=self._size_below(exact)), now, shared.lifetime)
-
-    def for_exact_size(self, bundle: Bundle, shared: Wanted, now: float, load: Load) -> Wanted:
-        """Or still the `shared` class, if one more is not worth its adverts."""
-        may_ask = self._is_at_ease(load) and self._count(bundle.destination) < _SOME
-        return self.ask_for(_exact_class(bundle), now, shared.lifetime) if may_ask else shared
-
-    def _is_at_ease(self, load: Load) -> bool:
-        """Without a backhaul, the curves of a new class would come too late for the bundle that asks for it."""
-        return load is Load.NONE and self._router.neighbours.reach is None
-
-    def _is_one_of_few(self, bundle: Bundle, now: float) -> bool:
-        times = self._created[bundle.destination]
-        times.append(now)
-        return times[0] < now - WANTED_FOR_GAPS * self._timetable.gap
-
-    def _count(self, destination: str) -> int:
-        return sum(kind.destination == destination for kind in self.wanted)
-
-    def _size_above(self, own: BundleClass) -> int:
-        power = _SIZE_FACTOR ** math.ceil(math.log(own.size, _SIZE_FACTOR) - 1e-9) if own.size else 0
-        near = (each for each in self._sizes_like(own) if own.size <= each <= _SIZE_FACTOR * own.size)
-        return min(near, default=max(own.size, power))
-
-    def _size_below(self, own: BundleClass) -> int:
-        return max((each for each in self._sizes_like(own) if each <= own.size), default=own.size)
-
-    def _sizes_like(self, own: BundleClass) -> list[int]:
-        """Of the classes with no deadline that differ from `own` only in their size."""
-        alike = own.destination, own.priority, None
-        return [kind.size for kind in self.wanted if (kind.destination, kind.priority, kind.deadline) == alike]
-
-    def _first_curves(self, destination: str) -> _FirstCurves:
+    def first_curves(self, destination: str) -> FirstCurves:
         routes, timetable = self._router.routes(Instance(destination, SCHEDULED.name)), self._timetable
         schedule, known = routes and routes.schedule, self._first.get(destination)
         if known is None or known.source is not schedule:
@@ -208,11 +119,11 @@ class Classes:
                 own = schedule.by_key(timetable.numbers).items()
                 by_key = {key: curves.shifted(curve, offset, routing.patience) for key, curve in own}
             is_sure = bool(by_key) and curves.is_sure(by_key[OWN])
-            known = self._first[destination] = _FirstCurves(schedule, routing, by_key, is_sure)
+            known = self._first[destination] = FirstCurves(schedule, routing, by_key, is_sure)
         return known
 
     def _routing_of(self, kind: BundleClass, base_key: int, key: int, notable_delay: float) -> Routing:
-        first, timetable = self._first_curves(kind.destination), self._timetable
+        first, timetable = self.first_curves(kind.destination), self._timetable
         number = timetable.numbers.get(kind.destination, -1)
         # A destination that is a neighbour and has sent no first curve is cut off from here.
         is_reached = not first.by_key or number in first.by_key or kind.destination in timetable.up
@@ -235,11 +146,11 @@ class Classes:
         )
 
     def is_sure(self, destination: str) -> bool:
-        return self._first_curves(destination).is_sure
+        return self.first_curves(destination).is_sure
 
     def most_like(self, bundle: Bundle) -> tuple[Routing, Floats]:
         """How to judge a bundle by the class nearest to it, without asking for any. With its own `base`."""
-        exact = _exact_class(bundle)
+        exact = exact_class(bundle)
 
         def unlikeness(each: Wanted) -> tuple[bool, float]:
             return each.kind.priority != exact.priority, abs(math.log((each.kind.size + 1) / (bundle.size + 1)))
@@ -251,7 +162,7 @@ class Classes:
         ]
         key = min(own, key=unlikeness).key if own else 0
         routing = self._routing_of(exact, 0, key, math.inf)
-        return routing._replace(level=0), curves.stacked(self._first_curves(bundle.destination).by_key)
+        return routing._replace(level=0), curves.stacked(self.first_curves(bundle.destination).by_key)
 
     def follow_timetable(self) -> None:
         timetable = self._timetable
@@ -266,7 +177,7 @@ class Classes:
         places = {
             name: KEY_STEP * at for at, name in enumerate(dict.fromkeys(each.kind.destination for each in wanted))
         }
-        firsts = [self._first_curves(name) for name in places]
+        firsts = [self.first_curves(name) for name in places]
         if len(firsts) != len(self._stacked) or any(a is not b for a, b in zip(firsts, self._stacked, strict=True)):
             keyed = zip(places.values(), firsts, strict=True)
             self.base = curves.stacked({at + key: curve for at, each in keyed for key, curve in each.by_key.items()})
@@ -285,5 +196,5 @@ def class_priority(priority: int) -> int:
     return priority if distance <= _EXACT_PRIORITIES else int(math.copysign(1 << (distance - 1).bit_length(), priority))
 
 
-def _exact_class(bundle: Bundle) -> BundleClass:
+def exact_class(bundle: Bundle) -> BundleClass:
     return BundleClass(bundle.destination, bundle.size, class_priority(bundle.priority), None)

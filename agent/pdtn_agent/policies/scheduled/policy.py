@@ -236,6 +236,6 @@ class Scheduled(Routed):
         return (held.level, held.rank) if held else (math.inf,)
 
     def batch_bytes(self, copy: Copy, peer: Peer) -> float:
-        """Half of the room that the peer has told of is sure to be there."""
+        """A peer tells its room again whenever that has halved, so half of what it last told is still there."""
         held = self._bookings.held.get(slot_of(copy))
         return held.room / 2 if held else 0.0

@@ -14,7 +14,7 @@ OPENS, CLOSES, PEER, TAG, CHANCE, DELAY, PER_BYTE, IS_UP = range(8)
 #: on average, with that `VARIANCE`. Until `QUEUED` it is taken by bundles that are here and will surely use it.
 BUSY, VARIANCE, QUEUED = range(3)
 _LEAST_KEPT = 0.5
-# The chance that a neighbour has another way, as good as its best, for a bundle that does not fit on that one.
+# The chance that a neighbour has another route, as good as its best, for a bundle that does not fit on that one.
 _CHANCE_OF_ANOTHER_WAY = 0.25
 
 
