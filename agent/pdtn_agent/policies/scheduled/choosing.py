@@ -24,9 +24,9 @@ _FEW, _SOME, _MANY = 2, 12, 32
 # Otherwise a bundle shares a class for bundles that are up to this many times as large.
 _SIZE_FACTOR = 4
 # If a smaller share of the deliveries on the first curves are in time, another route may suit the deadline.
-_POOR, _POOR_AT_EASE = 0.4, 0.7
-# So many bundles within the life of a class are a stream, which must not ask for a class for each.
-_STREAM = 5
+_POOR, _POOR_IF_CHEAP = 0.4, 0.9
+# A class for one bundle is cheap with fewer bundles than this in a class's life, and with curves of so few pieces.
+_CHEAP_BUNDLES, _CHEAP_PIECES = 5, 32
 _LOAD_REMEMBERED_GAPS = 16
 
 
@@ -35,7 +35,7 @@ class Choosing:
         self._classes, self._timetable = classes, timetable
         self._crowded_until = self._announced_until = -math.inf
         # By destination: when the last few bundles with a deadline were created here.
-        self._created = defaultdict[str, deque[float]](lambda: deque([-math.inf], _STREAM))
+        self._created = defaultdict[str, deque[float]](lambda: deque([-math.inf], _CHEAP_BUNDLES))
 
     def note_full_contact(self, now: float) -> None:
         self._crowded_until = now + _LOAD_REMEMBERED_GAPS * self._timetable.gap
@@ -63,7 +63,7 @@ class Choosing:
         value = curves.value_at(first.by_key[OWN], now) if first.by_key else None
         may_ask = is_source and count < _MANY and value is not None
         if has_deadline:
-            poor = _POOR_AT_EASE if is_source and self._is_one_of_few(bundle, now) and self._is_at_ease(now) else _POOR
+            poor = _POOR_IF_CHEAP if is_source and self._is_own_class_cheap(bundle, first, now, deadline) else _POOR
             timed = structs.replace(exact, deadline=int(deadline))
             is_late = may_ask and value and share_in_time(value, now, deadline, first.routing.patience) < poor
             if timed in classes.wanted or (is_late and count < _SOME and not is_crowded):
@@ -85,10 +85,12 @@ class Choosing:
         may_ask = self._is_at_ease(now) and self._count(bundle.destination) < _SOME
         return self._classes.ask_for(exact_class(bundle), now, shared.lifetime) if may_ask else shared
 
-    def _is_one_of_few(self, bundle: Bundle, now: float) -> bool:
+    def _is_own_class_cheap(self, bundle: Bundle, first: FirstCurves, now: float, deadline: float) -> bool:
         times = self._created[bundle.destination]
         times.append(now)
-        return times[0] < now - WANTED_FOR_GAPS * self._timetable.gap
+        if times[0] >= now - WANTED_FOR_GAPS * self._timetable.gap or not self._is_at_ease(now):
+            return False
+        return sum(len(curves.between(each, now, deadline)) for each in first.by_key.values()) <= _CHEAP_PIECES
 
     def _count(self, destination: str) -> int:
         return sum(kind.destination == destination for kind in self._classes.wanted)

@@ -60,7 +60,7 @@ class Timetable:
         return microseconds(time_s - self._origin_s)
 
     def seconds_of(self, time: float) -> float:
-        return round(self._origin_s + time / 1e6, 6)
+        return round(self._origin_s + float(time) / 1e6, 6)
 
     def number_of(self, name: str) -> int:
         if name not in self.numbers:
