@@ -34,6 +34,8 @@ _SHARED_WORTH = 0.25
 # At a node whose contacts have lately been full, the neighbour that a bundle came from is worth this share. Otherwise
 # two full nodes would swap bundles at every small change.
 _RETURN_WORTH = 0.6
+# An expected bundle is given the shortest lifetime in its class, but at least this, since others may live far longer.
+_LEAST_EXPECTED_GAPS = 8
 _MOST_REMEMBERED, _MOST_DOUBLINGS = 10_000, 30
 _FULL_UNTIL = Routing._fields.index("full_until")
 
@@ -153,7 +155,8 @@ class Bookings:
         items = []
         for time, wanted, mass in (*announced, *self._own_load.expected(now)):
             kind, level = wanted.kind, classes.levels[wanted.kind.priority]
-            items.append((wanted.row, kind.size, time, kind.deadline or math.inf, level, mass, 1, 0))
+            deadline = kind.deadline or time + max(wanted.lifetime, _LEAST_EXPECTED_GAPS * timetable.gap)
+            items.append((wanted.row, kind.size, time, deadline, level, mass, 1, 0))
         if items:
             self._booked(sorted(items, key=lambda item: (item[TIME], item)), (), now)
 
