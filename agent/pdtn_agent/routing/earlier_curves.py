@@ -20,7 +20,7 @@ from pdtn_core.routing.scheduled.values import ENDLESS_ROOM, NOTHING, Value
 #: A worth at time 0, its slope, and a chance.
 _Line = tuple[float, float, float]
 # That format does not tell a route's hops, its room or its nodes.
-_NO_ROUTE = 0.0, ENDLESS_ROOM, 0.0, 0.0, 0.0, 0.0
+_UNTOLD = 0.0, ENDLESS_ROOM, 0.0, 0.0, 0.0, 0.0
 #: For each class: what it is for, its own curve, its holds as (ends, fallbacks, values), and the curves it has heard.
 CurvesByClass = list[tuple[Any, bytes, tuple[list[float], list[_Line], list[_Line]], dict[str, bytes]]]
 
@@ -56,6 +56,6 @@ def _value(line: list[float], start_s: float, layout: AdvertLayout) -> Value:
     patience = routing_for(layout).patience
     arrival = max(1.0, microseconds(2 * layout.grid.length_s - (worth + slope * start_s) / chance))
     if -slope < chance / 2:
-        return Value(chance * math.exp(-arrival / patience), 0, chance, chance, arrival, chance, arrival, *_NO_ROUTE)
+        return Value(chance * math.exp(-arrival / patience), 0, chance, chance, arrival, chance, arrival, *_UNTOLD)
     lag = max(0.0, arrival - microseconds(start_s))
-    return Value(0, chance * math.exp(-lag / patience), chance, chance, -lag, chance, -lag, *_NO_ROUTE)
+    return Value(0, chance * math.exp(-lag / patience), chance, chance, -lag, chance, -lag, *_UNTOLD)

@@ -167,7 +167,7 @@ class Bookings:
         return self.loads[max(ahead) :][:1] if ahead else np.zeros_like(self.loads[:1])
 
     def room_left(self) -> bytes:
-        """It changes whenever the room on some contact has moved into another `octave`."""
+        """A fingerprint of the room on the contacts. It changes when any of them falls or rises past a power of two."""
         contacts = self._timetable.contacts
         if len(contacts) != self.loads.shape[1] or not (has_rate := contacts[:, PER_BYTE] > 0).any():
             return b""

@@ -15,7 +15,7 @@ class OwnLoad:
         self._by_class = defaultdict[Wanted, float](float)
 
     def note(self, wanted: Wanted, size: int, now: float) -> None:
-        # In a class for smaller bundles it would be expected on routes that it cannot take.
+        # A bundle in a class for smaller ones is left out, or more would be expected on routes that it cannot take.
         if 0 < size <= wanted.kind.size and wanted.kind.deadline is None:
             self._created.append((now, wanted, size / wanted.kind.size))
             self._by_class[wanted] += size / wanted.kind.size

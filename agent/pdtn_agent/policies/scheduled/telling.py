@@ -39,7 +39,7 @@ class Telling:
         self._settling, self._pause = microseconds(2 * settings.rest_s), microseconds(settings.rest_s / 10)
         self._links: list[OpenLink] = []
         self._newly_met: list[int] = []
-        # A device sends in batches, and so does any node over a link that has no rate.
+        # The peers that send one bundle at a time. A device sends batches, as does any node over a link with no rate.
         incoming = timetable.plan.incoming_slices
         self._paced = (
             set()

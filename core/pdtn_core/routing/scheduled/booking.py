@@ -27,7 +27,7 @@ from pdtn_core.routing.scheduled.ways import (
     charged,
     heard_at,
     kept_over,
-    room,
+    place_in_queue,
     routing_in,
     sending_time,
 )
@@ -87,7 +87,8 @@ def _weighed(node: _Node, routing: Routing, item: Floats, contact: int, time: fl
         # A bundle that is here does not wait for those that may come.
         busy, variance = node.loads[level, contact, QUEUED], 0.0
     not_before = node.limits[int(peer), NOT_BEFORE]
-    leaves, free = room(begins, closes, max(busy, not_before), variance if busy > not_before else 0.0, sending)
+    variance = variance if busy > not_before else 0.0
+    leaves, free = place_in_queue(begins, closes, max(busy, not_before), variance, sending)
     gone = (leaves if free else begins) + sending
     arrival, chance = gone + contacts[contact, DELAY], free * contacts[contact, CHANCE]
     there, worth, share = NOTHING, 0.0, 0.0

@@ -33,7 +33,7 @@ from pdtn_core.routing.scheduled.ways import (
     heard_at,
     hop_cost,
     kept_over,
-    room,
+    place_in_queue,
     routing_in,
     sending_time,
 )
@@ -78,18 +78,16 @@ def _ways(contacts: Floats, loads: Floats, routing: Routing, since: float, until
         if opens >= until:
             break
         sending = sending_time(contacts, contact, routing.size)
-        start, free = room(opens, closes, loads[level, contact, BUSY], loads[level, contact, VARIANCE], sending)
+        busy, variance = loads[level, contact, BUSY], loads[level, contact, VARIANCE]
+        start, free = place_in_queue(opens, closes, busy, variance, sending)
         lag, chance = sending + contacts[contact, DELAY], free * contacts[contact, CHANCE]
         # A transfer that ends just as its window does has made it.
         end = min(closes, closes - sending + 1, routing.deadline - lag + 1)
         if chance > 0 and start < min(end, until) and end > since:
             kept = 1.0 if chance == 1 else 1 - hop_cost(routing)
-            peer, tag, free_bytes = (
-                contacts[contact, PEER],
-                contacts[contact, TAG],
-                bytes_from(contacts, contact, start),
-            )
-            way = _Way(start, end, peer, tag, chance, lag, kept, start > opens, max(free_bytes, routing.size))
+            peer, tag = contacts[contact, PEER], contacts[contact, TAG]
+            room = max(bytes_from(contacts, contact, start), routing.size)
+            way = _Way(start, end, peer, tag, chance, lag, kept, start > opens, room)
             place = len(ways)
             while place and ways[place - 1].end > end:
                 place -= 1
@@ -175,7 +173,7 @@ def _rounded(chance: float) -> float:
 
 
 def _waited_for(value: Value, time: float, is_behind_queue: bool, patience: float) -> Value:
-    worth, _, chance, net, first, first_net, last, hops, free_bytes, tag, second, third, tries = settled(
+    worth, _, chance, net, first, first_net, last, hops, room, tag, second, third, tries = settled(
         value, time, patience
     )
     if net < NET_OF_A_QUEUE:
@@ -185,7 +183,7 @@ def _waited_for(value: Value, time: float, is_behind_queue: bool, patience: floa
         chance, net, first_net, hops = _rounded(chance), _rounded(net), _rounded(first_net), np.floor(hops * 16) / 16
     elif is_behind_queue:
         net = first_net = NET_OF_A_QUEUE
-    return Value(worth, 0.0, chance, net, first, first_net, last, hops, free_bytes, tag, second, third, tries)
+    return Value(worth, 0.0, chance, net, first, first_net, last, hops, room, tag, second, third, tries)
 
 
 def _add(pieces: list[Piece], start: float, end: float, value: Value, fallback: Value) -> None:

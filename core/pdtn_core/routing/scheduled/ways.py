@@ -92,7 +92,7 @@ def bytes_from(contacts: Floats, contact: int, time: float) -> float:
     return float(math.floor(min(ENDLESS_ROOM, (contacts[contact, CLOSES] - time + 0.5) / per_byte)))
 
 
-def room(begins: float, closes: float, busy: float, variance: float, sending: float) -> tuple[float, float]:
+def place_in_queue(begins: float, closes: float, busy: float, variance: float, sending: float) -> tuple[float, float]:
     """When one more bundle could start to leave behind those that are booked, and the chance that it still fits."""
     last = closes - max(sending, 1.0)
     if last < begins:
@@ -136,23 +136,7 @@ def _doubted(value: Value, size: float) -> Value:
     """For a bundle that is too large for the route. Only the curves for smaller bundles have such routes."""
     if value.room >= size or not value.net:
         return value
-    waiting, moving, chance, net, first, first_net, last, hops, _, tag, second, third, tries = value
-    odds = _CHANCE_OF_ANOTHER_WAY
-    return Value(
-        waiting * odds,
-        moving * odds,
-        chance * odds,
-        net * odds,
-        first,
-        first_net * odds,
-        last,
-        hops,
-        size,
-        tag,
-        second,
-        third,
-        tries,
-    )
+    return _scaled(value, _CHANCE_OF_ANOTHER_WAY, value.chance * _CHANCE_OF_ANOTHER_WAY, value.hops, size)
 
 
 def charged(value: Value, routing: Routing) -> Value:
@@ -162,20 +146,11 @@ def charged(value: Value, routing: Routing) -> Value:
     """
     if not value.hops or value.net >= NET_OF_A_QUEUE:
         return value
-    waiting, moving, chance, net, first, first_net, last, hops, free_bytes, tag, second, third, tries = value
-    kept = kept_over(hops, net, routing)
-    return Value(
-        waiting * kept,
-        moving * kept,
-        chance,
-        net * kept,
-        first,
-        first_net * kept,
-        last,
-        0.0,
-        free_bytes,
-        tag,
-        second,
-        third,
-        tries,
-    )
+    return _scaled(value, kept_over(value.hops, value.net, routing), value.chance, 0.0, value.room)
+
+
+def _scaled(value: Value, share: float, chance: float, hops: float, room: float) -> Value:
+    """The same route with that `share` of its worth and of its net chances, and with these other fields."""
+    waiting, moving, _, net, first, first_net, last, _, _, tag, second, third, tries = value
+    waiting, moving, net, first_net = waiting * share, moving * share, net * share, first_net * share
+    return Value(waiting, moving, chance, net, first, first_net, last, hops, room, tag, second, third, tries)
