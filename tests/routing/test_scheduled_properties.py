@@ -219,6 +219,18 @@ def test_a_batch_does_not_overfill_a_relay(size, own, rate, adverts):
     assert [(each.fate, each.transmissions <= 2) for each in outcomes] == [("delivered", True)] * (10_000 // size)
 
 
+@pytest.mark.parametrize("adverts", ["always", "provisioned"])
+@pytest.mark.parametrize("senders", [2, 3, 6])
+def test_batches_from_several_senders_do_not_overfill_a_relay(senders, adverts):
+    """They all send in the same instant. The first relay has room for half of the bundles."""
+    links = [link("a d", (40, 52), rate="5kB/s"), link("b d", (60, 72), rate="5kB/s")]
+    sources = [f"s{number}" for number in range(senders)]
+    links += [each for name in sources for each in (link(f"{name} a", (0, 10)), link(f"{name} b", (20, 30)))]
+    traffic = [send(size=1000, count=120 // senders) | {"from": name} for name in sources]
+    outcomes = played(plan_of(links, traffic), **{"routing.adverts": adverts})
+    assert [each.fate for each in outcomes] == ["delivered"] * 120
+
+
 def three_routes():
     """The likelier a route, the less it can carry, which only its third hop shows."""
     links = []

@@ -139,15 +139,18 @@ class Timetable:
         return self._planned_span(self.numbers[link.peer], now + microseconds(link.back_delay_s)) is not None
 
     def present_spans(self, now: float, links: Sequence[OpenLink], batching: Collection[str]) -> Floats:
-        """When bundles could come over these open contacts, for the next gap at most."""
-        spans = []
+        """When bundles could come over these open contacts, for the next gap at most.
+
+        The `batching` peers share the room, in a power of two of parts so that each part halves when the whole does.
+        """
+        spans, parts = [], 1 << (len(batching) - 1).bit_length()
         for link in links:
             slices, number = self.plan.incoming_slices.get(link.peer), self.number_of(link.peer)
             if slices is None or slices:
                 start = max(0.0, now + microseconds(link.back_delay_s))
                 planned, most = self._planned_span(number, start), start + self.gap
                 end, is_lasting = (planned[SPAN_END], planned[IS_LASTING]) if planned else (math.inf, True)
-                flags = is_lasting, True, slices is None, link.peer in batching
+                flags = is_lasting, True, slices is None, parts if link.peer in batching else 0
                 spans.append((number, tag_of(link.peer), start, min(end, most), *flags))
         return np.array(sorted(spans), dtype=np.float64).reshape(-1, SPAN_COLUMNS)
 

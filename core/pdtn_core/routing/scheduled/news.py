@@ -8,16 +8,16 @@ from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled.rows import COLUMNS, NO_PIECE, OWN, Piece, piece_at, put
 from pdtn_core.routing.scheduled.sweep import swept
 from pdtn_core.routing.scheduled.values import NET_OF_A_QUEUE, NOTHING, Value, arrival_at, octave, worth_at
-from pdtn_core.routing.scheduled.ways import BUSY, Routing, as_heard, routing_in
+from pdtn_core.routing.scheduled.ways import BUSY, Routing, as_heard, routing_in, with_part_of_room
 
 #: The columns of `spans`: the times at which a neighbour's bundles could get here, by neighbour and then by time.
 #: `IS_LASTING` is 1 for a contact that is certain, and longer than a gap.
 #: `IS_PRESENT` is 1 for a contact that is up. If it lasts, it is told only as far as the piece that holds
 #: `_PRESENT_GAPS` ahead.
 #: `IS_STRANGER` is 1 for a node that has no link to this one, and so has not heard its first curves.
-#: `SENDS_BATCHES` is 1 for a peer in contact that sends many bundles at once, as far as it knows of room for them.
-SPAN_PEER, SPAN_TAG, SPAN_START, SPAN_END, IS_LASTING, IS_PRESENT, IS_STRANGER, SENDS_BATCHES = range(8)
-SPAN_COLUMNS = SENDS_BATCHES + 1
+#: `ROOM_PARTS` is 0 unless the peer is in contact and sends batches. It is then told one part in so many of the room.
+SPAN_PEER, SPAN_TAG, SPAN_START, SPAN_END, IS_LASTING, IS_PRESENT, IS_STRANGER, ROOM_PARTS = range(8)
+SPAN_COLUMNS = ROOM_PARTS + 1
 # A piece that lies so many gaps ahead may be off by twice the class's tolerance, and a fallback by so many times.
 _NEAR_GAPS, _FALLBACK_TOLERANCE = 32.0, 4.0
 # The tags reveal any loop that is shorter than this.
@@ -53,7 +53,7 @@ def _is_unlike(new: Piece, old: Piece, routing: Routing, span: Floats, now: floa
     time = max(new[0], old[0])
     tolerance = 1 + (time - now) / (_NEAR_GAPS * routing.gap)
     value, fallback = as_heard(old[2], old[3], span[SPAN_TAG], routing, routing.size)
-    if span[SENDS_BATCHES] and time <= span[SPAN_START] and octave(new[2].room) != octave(value.room):
+    if span[ROOM_PARTS] and time <= span[SPAN_START] and octave(new[2].room) != octave(value.room):
         return True
     return _differs(new[2], value, time, routing, tolerance, span) or _differs(
         new[3], fallback, time, routing, tolerance * _FALLBACK_TOLERANCE, span
@@ -107,6 +107,7 @@ def news(
                 if place and curve[place - 1][0] <= time:
                     place -= 1
                     value, fallback = as_heard(curve[place][2], curve[place][3], span[SPAN_TAG], routing, routing.size)
+                    value = with_part_of_room(value, span[ROOM_PARTS], routing.size)
                     piece = time, min(end, curve[place][1]), value, fallback
                 else:
                     piece = time, min(end, curve[place - 1][0]) if place else end, NOTHING, NOTHING

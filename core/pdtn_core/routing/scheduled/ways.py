@@ -149,6 +149,13 @@ def charged(value: Value, routing: Routing) -> Value:
     return _scaled(value, kept_over(value.hops, value.net, routing), value.chance, 0.0, value.room)
 
 
+def with_part_of_room(value: Value, parts: float, size: float) -> Value:
+    """As it is told to each of several peers that may send at once. Each may still send one bundle of `size`."""
+    if parts <= 1 or not value.net or value.room >= ENDLESS_ROOM:
+        return value
+    return _scaled(value, 1.0, value.chance, value.hops, max(size, value.room / parts))
+
+
 def _scaled(value: Value, share: float, chance: float, hops: float, room: float) -> Value:
     """The same route with that `share` of its worth and of its net chances, and with these other fields."""
     waiting, moving, _, net, first, first_net, last, _, _, tag, second, third, tries = value
