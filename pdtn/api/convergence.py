@@ -34,7 +34,8 @@ def converge(
 
     There is a run for each combination of the values in `vary`, each of `seeds` seeds from `seed` up, and each
     destination: `to`, or else those of the traffic, or else the first node. `chaos` draws the faults from the seed.
-    With `cluster`, the address of a Dask scheduler, its workers do the runs.
+    With `cluster`, the address of a Dask scheduler, its workers do the runs. Each of the result's `rows` has a
+    `verdict`: `converged`, `wrong`, `unstable` or `gave_up`.
     """
     launch = Launch(launcher, broker, workers, has_latency=True)
     changes = overriding(overrides, policy, copies, step, seed=seed)

@@ -118,6 +118,7 @@ def test_a_broken_node_is_found_out_and_its_seed_replays(monkeypatch, breakage, 
     (found,) = result.rows
     assert complaint in found.problem
     assert result.failed_seeds == [seed]
+    assert found.verdict == ("unstable" if breakage is never_falls_silent else "wrong")
 
     replayed = CliRunner().invoke(command, shlex.split(found.replay)[1:], standalone_mode=False)
     assert replayed.return_value == 1

@@ -36,6 +36,15 @@ def test_a_run_folder_of_format_1():
     assert pdtn.contacts("run", trial=1).contacts > 0
 
 
+def test_a_sweep_of_format_1_that_has_no_verdicts():
+    """Its runs without a backhaul did not converge, but it lists no failure and gives each a time."""
+    shutil.copytree(STORED / "converge-1", "sweep")
+    page = pdtn.report("sweep").html.read_text()
+    assert '<p class="bad">Of 4 runs, 2 converged and 2 did not.' in page
+    assert "<td>0 of 2</td><td>–</td><td>–</td><td>–</td><td>–</td>" in page
+    assert "differ from the final ones" in page
+
+
 def test_a_scenario_of_format_1():
     assert in_days(pdtn.routes(STORED / "run-1/scenario.yaml", "e").tables) == PAPER_TABLES
 

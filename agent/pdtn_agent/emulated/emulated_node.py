@@ -213,6 +213,7 @@ class EmulatedNode:
             incarnation=self.node.incarnation,
             traffic=self.traffic,
             traced=self._trace.take() if self._trace else [],
+            lost=[name for name, neighbour in snapshot.neighbours.items() if neighbour.is_lost],
         )
 
     def _report(

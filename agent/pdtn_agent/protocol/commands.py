@@ -141,6 +141,7 @@ class Described(Struct, tag="described"):
     incarnation: int
     traffic: Traffic
     traced: list[tuple[float, Table]] = []
+    lost: list[str] = []
 
 
 Command = Step | Finish | Tell | Settle | Describe

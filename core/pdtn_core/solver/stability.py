@@ -25,7 +25,8 @@ def yielded_by(network: Network, instance: Instance, tables: Mapping[str, Table]
         for node, table in tables.items():
             through: dict[str, Floats] = {}
             for first, end, (peer, *_) in table.intervals:
-                if peer in yielded and (peer in news or peer in changed):
+                # A table may still point over a link that a fault has taken away. That yields nothing.
+                if peer in yielded and (peer in news or peer in changed) and peer in network.local_plans[node].peers:
                     if peer not in through:
                         through[peer] = network.local_plans[node].through(peer, yielded[peer])
                     if np.abs(through[peer][first:end] - yielded[node][first:end]).max(initial=0) > _SETTLED:

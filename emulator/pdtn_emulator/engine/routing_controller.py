@@ -18,12 +18,16 @@ Reports = dict[Instance, dict[str, InstanceReport]]
 
 @dataclass(frozen=True)
 class Snapshot:
-    """What the nodes that were up reported, and the network as it then was."""
+    """What the nodes that were up reported, and the network as it then was.
+
+    `lost` has each node with each neighbour that it had stopped waiting for.
+    """
 
     reports: Reports
     up: list[str]
     links: list[Link]
     cut: set[tuple[str, str]]
+    lost: set[tuple[str, str]]
 
 
 class RoutingController:
@@ -44,7 +48,8 @@ class RoutingController:
         self.plans: dict[str, PlanReport] = {}
         #: (clock, node, table), from the nodes that were told to `trace`.
         self.traced: list[tuple[float, str, Table]] = []
-        self.final = Snapshot({}, list(scenario.nodes), self.links, self.cut)
+        self._lost: set[tuple[str, str]] = set()
+        self.final = Snapshot({}, list(scenario.nodes), self.links, self.cut, self._lost)
         self._scenario = scenario
         self._time_s = scenario.file.start
 
@@ -141,6 +146,7 @@ class RoutingController:
         """The instances that are live now. `reports` also keeps those that have since been released."""
         answers = self.fleet.call({node: Describe(with_routes) for node in self.up()}, Described)
         live: Reports = {}
+        self._lost = {(node, peer) for node, answer in answers.items() for peer in answer.lost}
         for node, answer in sorted(answers.items()):
             self._traffic[node, answer.incarnation] = answer.traffic
             self.plans |= {plan.bundle: plan for plan in answer.plans}
@@ -156,4 +162,7 @@ class RoutingController:
 
     def freeze(self) -> None:
         """Take the snapshot whose tables will be compared with the reference."""
-        self.final = Snapshot(self.describe(), self.up(), list(self.links), set(self.cut))
+        self.final = self.snapshot(self.describe())
+
+    def snapshot(self, reports: Reports) -> Snapshot:
+        return Snapshot(reports, self.up(), list(self.links), set(self.cut), self._lost)

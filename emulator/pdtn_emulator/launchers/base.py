@@ -1,13 +1,19 @@
 """What the emulator needs of a launcher."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set
 from typing import TypeVar
 
 from pdtn_agent.protocol.commands import Answer, Command
+from pdtn_core.errors import InvariantError
 
 Expected = TypeVar("Expected", bound=Answer)
+
+
+class UnsettledError(InvariantError):
+    """Routing does not fall quiet."""
 
 
 def isolated_by(cut: Set[tuple[str, str]], nodes: Sequence[str]) -> set[str]:
@@ -31,6 +37,8 @@ class Fleet(ABC):
         #: Cut off from all others. They still get commands; a launcher may unplug them in between.
         self.isolated: set[str] = set()
         self.beat = 0
+        #: How long, by `clock_s`, `settle` waits for routing to fall quiet before it raises `UnsettledError`.
+        self.max_settle_s = math.inf
 
     @abstractmethod
     def call(self, commands: Mapping[str, Command], expected: type[Expected]) -> dict[str, Expected]:
@@ -39,6 +47,10 @@ class Fleet(ABC):
     @abstractmethod
     def settle(self, max_messages: float) -> None:
         """Let routing run until it is quiet, or has sent `max_messages` since it began."""
+
+    def _check_settle_time(self, began_s: float) -> None:
+        if self.clock_s() - began_s > self.max_settle_s:
+            raise UnsettledError(f"routing was still changing after {self.max_settle_s:,.0f} s")
 
     @abstractmethod
     def crash(self, node: str) -> None:

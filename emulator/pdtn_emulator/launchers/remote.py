@@ -178,11 +178,12 @@ class RemoteFleet(Fleet):
 
     def _settle(self, nodes: Sequence[str], max_messages: float) -> None:
         """Routing is quiet once two polls in a row get the same answers from all the nodes."""
-        before = None
+        before, began_s = None, self.clock_s()
         while self._messages < max_messages:
             answers = self._wait(self._call({node: Settle() for node in nodes}, max_messages))
             if answers == before:
                 return
+            self._check_settle_time(began_s)
             before = answers
 
     def roll_call(self) -> None:

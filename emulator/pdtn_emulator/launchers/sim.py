@@ -17,7 +17,7 @@ from pdtn_agent.protocol.validation import InvalidMessageError
 from pdtn_agent.settings import NodeSettings, Timing
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_core.errors import InvariantError
-from pdtn_emulator.launchers.base import Expected, Fleet
+from pdtn_emulator.launchers.base import Expected, Fleet, UnsettledError
 
 _TICK_S = 0.01
 _OVERTAKING_S = 5 * _TICK_S
@@ -111,11 +111,13 @@ class SimFleet(Fleet):
         return cast("dict[str, Expected]", answers)
 
     def settle(self, max_messages: float) -> None:
+        began_s = self._now
         for _ in range(_MAX_FLUSHES_PER_NODE * len(self.emulated_nodes)):
             if self._messages >= max_messages or not (self._inboxes or self._advance_clock()):
                 return
+            self._check_settle_time(began_s)
             self._flush(next(iter(self._inboxes)))
-        raise InvariantError("an endless loop: routing messages never stopped")
+        raise UnsettledError("an endless loop: routing messages never stopped")
 
     def _advance_clock(self) -> bool:
         """To the next delivery or deadline. False if there is neither."""

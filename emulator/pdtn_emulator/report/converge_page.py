@@ -23,7 +23,7 @@ from pdtn_emulator.report.description import (
 )
 from pdtn_emulator.report.key_names import setting_name
 from pdtn_emulator.report.sweep_plots import against_key, amount_axis, drawn_values
-from pdtn_emulator.results.converge_rows import StoredRow, read_rows
+from pdtn_emulator.results.converge_rows import VERDICT_WORDS, StoredRow, read_rows, verdict_counts
 from pdtn_emulator.results.estimates import Estimate, mean_of
 from pdtn_emulator.results.ranking import setting_label
 from pdtn_emulator.results.reading import read_json
@@ -44,8 +44,16 @@ _MAX_CURVES_EACH = 8
 _MAX_ROWS = 20
 
 
+def _has_converged(row: StoredRow) -> bool:
+    """A folder from before there were verdicts has flags instead, and a run may have a problem in spite of them."""
+    if "verdict" in row.texts:
+        return row.texts["verdict"] == "converged"
+    flags = (row.texts.get(flag, "true") for flag in ("converged", "matches_reference"))
+    return all(flag.lower() == "true" for flag in flags) and not row.texts.get("problem")
+
+
 def _mean(rows: Sequence[StoredRow], figure: str) -> Estimate:
-    return mean_of([row.figures[figure] for row in rows if figure in row.figures])
+    return mean_of([row.figures[figure] for row in rows if figure in row.figures and _has_converged(row)])
 
 
 class _Failure(Struct):
@@ -60,41 +68,50 @@ class _ConvergeSummary(Struct):
     chaos: bool
     varied: list[str]
     runs: int
-    converged: int
-    matches_reference: int
     cut_off: list[str]
     failures: list[_Failure]
+    verdicts: dict[str, int] | None = None
 
 
 def page_of(folder: Path) -> Page:
     summary = read_json(folder / "summary.json", _ConvergeSummary)
-    runs = read_rows(folder / "runs.csv", summary.varied, list(_COSTS))
+    has_verdicts = summary.verdicts is not None
+    of_run = ["verdict"] if has_verdicts else ["converged", "matches_reference", "problem"]
+    of_recovery = ["after", "verdict" if has_verdicts else "matches_reference"]
+    runs = read_rows(folder / "runs.csv", summary.varied, list(_COSTS), of_run)
     progress = read_rows(folder / "progress.csv", summary.varied, ["seconds", *_PROGRESS])
-    recoveries = read_rows(folder / "recovery.csv", summary.varied, ["seconds"], text="after")
-    verdict = (
-        f"Of {counted(summary.runs, 'run')}, {summary.converged:,} converged "
-        f"and {summary.matches_reference:,} matched the reference."
-    )
-    if summary.failures:
-        verdict += f" {len(summary.failures):,} failed."
-    elif summary.chaos:
-        verdict += " Every invariant held."
+    recoveries = read_rows(folder / "recovery.csv", summary.varied, ["seconds"], of_recovery)
     title = f"{summary.scenario}: convergence{' under chaos' if summary.chaos else ''}, launcher {summary.launcher}"
+    means = "Means over the runs that converged, with 95% intervals. A setting at which none did is left out."
     sections = [
-        _progress_section(progress),
-        PageSection("Cost", "Means over the runs, with 95% intervals.", list(_cost_plots(runs, summary.varied))),
+        _progress_section(progress, "the reference of that moment" if has_verdicts else "the final ones"),
+        PageSection("Cost", means, list(_cost_plots(runs, summary.varied))),
         _recovery_section(recoveries),
     ]
-    return Page(title, [Finding("bad" if summary.failures else "good", verdict)], list(_words(summary, runs)), sections)
+    return Page(title, [_finding(summary, runs)], list(_words(summary, runs)), sections)
+
+
+def _finding(summary: _ConvergeSummary, runs: Sequence[StoredRow]) -> Finding:
+    opening = f"Of {counted(summary.runs, 'run')},"
+    converged = summary.verdicts.get("converged", 0) if summary.verdicts else sum(map(_has_converged, runs))
+    if converged == summary.runs:
+        text = f"{opening} {converged:,} converged and {converged:,} matched the reference."
+        return Finding("good", f"{text} Every invariant held." if summary.chaos else text)
+    *counts, last = verdict_counts(summary.verdicts or {"converged": converged})
+    if not counts:
+        counts, last = [last], f"{summary.runs - converged:,} did not"
+    return Finding("bad", f"{opening} {', '.join(counts)} and {last}.")
 
 
 def _words(summary: _ConvergeSummary, runs: Sequence[StoredRow]) -> Iterator[str | TextTable]:
-    rows = [["mean of", "runs", *_COSTS]]
+    rows = [["mean of", "converged", *_COSTS]]
     for label, own in grouped(runs, lambda row: setting_label(row.setting) or "all").items():
         means = [(_mean(own, cost).mean, 3 if cost == "seconds" else 0) for cost in _COSTS]
         cells = ["–" if mean is None else f"{mean:,.{digits}f}" for mean, digits in means]
-        rows.append([label, f"{len(own):,}", *cells])
+        rows.append([label, f"{sum(map(_has_converged, own)):,} of {len(own):,}", *cells])
     yield rows
+    if not all(map(_has_converged, runs)):
+        yield "The means leave out the runs that did not converge."
     if summary.cut_off:
         yield f"Cut off at the end of some run: {listed(summary.cut_off)}. The reference covers the rest."
     for failure in summary.failures[:_MAX_FAILURES]:
@@ -103,9 +120,9 @@ def _words(summary: _ConvergeSummary, runs: Sequence[StoredRow]) -> Iterator[str
         yield from ("", "The other failures are in summary.json.")
 
 
-def _progress_section(progress: Sequence[StoredRow]) -> PageSection:
+def _progress_section(progress: Sequence[StoredRow], answer: str) -> PageSection:
     caption = (
-        "The share of next hops that differ from the central solver's. Each line is a run; "
+        f"The share of next hops that differ from {answer}. Each line is a run; "
         f"at most {_MAX_CURVES_EACH} are shown for each of {_MAX_SERIES} settings."
     )
     timed = [row for row in progress if "seconds" in row.figures]
@@ -167,15 +184,26 @@ def _cost_plots(runs: Sequence[StoredRow], varied: Sequence[str]) -> Iterator[Pl
             yield against_key(cost, cost.capitalize(), key, y, series, legends, bool(varied))
 
 
+def _recovery_name(row: StoredRow) -> str:
+    """One that failed has no bar, so its name says why. That comes first, since a long name is cut short."""
+    failure = VERDICT_WORDS.get(row.texts.get("verdict", ""), "failed")
+    return row.texts["after"] if _has_converged(row) else f"({failure}) {row.texts['after']}"
+
+
 def _recovery_section(recoveries: Sequence[StoredRow]) -> PageSection:
-    caption = "From each disturbance until the last node had taken up its new tables, in the first run that had any."
-    runs = grouped([row for row in recoveries if "seconds" in row.figures], lambda row: row.run).values()
-    rows = next((own[:_MAX_ROWS] for own in runs if len(own) > 1), None)
+    caption = "From each disturbance until the last node had taken up its new tables, in the first run that has any."
+    runs = grouped(recoveries, lambda row: row.run).values()
+    rows = next((own[:_MAX_ROWS] for own in runs if len(own) > 1 and any(map(_has_converged, own))), None)
     if not rows:
         return PageSection("Recovery", caption, [])
-    bars = [(0, at - 0.35, row.figures["seconds"], at + 0.35, row.text) for at, row in enumerate(rows)]
-    x = Axis("time to recover (seconds)", (0, 1.05 * max(bar[2] for bar in bars) or 1), column="seconds")
-    y = rows_axis([row.text for row in rows], "after")
+    names = [_recovery_name(row) for row in rows]
+    bars = [
+        (0, at - 0.35, row.figures["seconds"], at + 0.35, names[at])
+        for at, row in enumerate(rows)
+        if "seconds" in row.figures and _has_converged(row)
+    ]
+    x = Axis("time to recover (seconds)", (0, 1.05 * max((bar[2] for bar in bars), default=0) or 1), column="seconds")
+    y = rows_axis(names, "after")
     layer = layer_of_rows("boxes", "recovery", BLUE, bars, in_legend=False)
     title = f"Seed {rows[0].seed}, toward {rows[0].destination} {setting_name(rows[0].setting)}".strip()
     return PageSection(

@@ -1,13 +1,15 @@
-"""Reading back the CSV tables that `pdtn converge` writes."""
+"""Reading back the CSV tables that `pdtn converge` writes, and the words for its verdicts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.contacts.table import DelimitedTable, header_key
 from pdtn_emulator.contacts.text import read_text
+
+VERDICT_WORDS = {"converged": "converged", "wrong": "went wrong", "unstable": "kept changing", "gave_up": "gave up"}
 
 
 @dataclass(frozen=True)
@@ -18,17 +20,26 @@ class StoredRow:
     setting: dict[str, str]
     destination: str
     figures: dict[str, float]
-    text: str
+    texts: dict[str, str]
 
     @property
     def run(self) -> tuple[str, ...]:
         return self.seed, *self.setting.values(), self.destination
 
 
-def read_rows(path: Path, varied: Sequence[str], figures: Sequence[str], text: str = "") -> list[StoredRow]:
+def verdict_counts(counts: Mapping[str, int]) -> list[str]:
+    """How many runs converged, and then how many got each other verdict that occurred."""
+    return [
+        f"{counts.get(verdict, 0):,} {words}"
+        for verdict, words in VERDICT_WORDS.items()
+        if counts.get(verdict) or verdict == "converged"
+    ]
+
+
+def read_rows(path: Path, varied: Sequence[str], figures: Sequence[str], texts: Sequence[str] = ()) -> list[StoredRow]:
     """The rows of one of the folder's tables, even after a spreadsheet has saved it."""
     table = DelimitedTable(path, read_text(path))
-    titles = {title: [header_key(title)] for title in filter(None, ("seed", *varied, "destination", *figures, text))}
+    titles = {title: [header_key(title)] for title in ("seed", *varied, "destination", *figures, *texts)}
     (header_line, header), columns = table.find_header(titles)
     if missing := [title for title in titles if title not in columns]:
         raise table.error(header_line, f"the column {missing[0]!r} is missing")
@@ -41,8 +52,8 @@ def read_rows(path: Path, varied: Sequence[str], figures: Sequence[str], text: s
             numbers = {title: _figure(table, title, cells[title]) for title in figures if cells[title]}
         except InputError as error:
             raise table.error(line, error) from None
-        setting = {key: cells[key] for key in varied}
-        found.append(StoredRow(cells["seed"], setting, cells["destination"], numbers, cells.get(text, "")))
+        setting, words = ({key: cells[key] for key in keys} for keys in (varied, texts))
+        found.append(StoredRow(cells["seed"], setting, cells["destination"], numbers, words))
     return found
 
 

@@ -3,15 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
+from pdtn_emulator.central.judgement import Verdict
 from pdtn_emulator.common.files import write_csv, write_json
 from pdtn_emulator.jobs.converge.observer import Recovery
 
 CONVERGE_FORMAT = 1
 _RUN_COLUMNS = (
     *("rounds", "messages", "bytes", "seconds", "routed_nodes", "matches_reference", "converged", "nodes"),
-    *("cut_off", "distance", "probability_gap", "delivered", "delivered_always", "problem"),
+    *("cut_off", "distance", "probability_gap", "delivered", "delivered_always", "problem", "verdict"),
 )
 
 
@@ -25,16 +26,16 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Measured:
-    """A run that was cut short by a `problem` has no figures."""
+    """A run that did not converge has a `problem` and no `seconds`. One that broke off has no figures at all."""
 
     nodes: int
+    verdict: Verdict
     rounds: int | None = None
     messages: int | None = None
     bytes: int | None = None
     seconds: float | None = None
     routed_nodes: int | None = None
     matches_reference: bool = False
-    converged: bool = False
     cut_off: tuple[str, ...] = ()
     distance: float | None = None
     probability_gap: float | None = None
@@ -43,6 +44,10 @@ class Measured:
     problem: str | None = None
     recoveries: list[Recovery] = field(default_factory=list, repr=False)
     progress: list[Point] = field(default_factory=list, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict == "converged"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,12 +78,17 @@ class ConvergeResult:
         return sum(row.converged for row in self.rows)
 
     @property
+    def verdicts(self) -> dict[str, int]:
+        """How many runs got each verdict."""
+        return {verdict: sum(row.verdict == verdict for row in self.rows) for verdict in get_args(Verdict)}
+
+    @property
     def matches_reference(self) -> int:
         return sum(row.matches_reference for row in self.rows)
 
     @property
     def failed_seeds(self) -> list[int]:
-        return sorted({row.seed for row in self.rows if row.problem})
+        return sorted({row.seed for row in self.rows if not row.converged})
 
     @property
     def cut_off(self) -> list[str]:
@@ -86,13 +96,14 @@ class ConvergeResult:
 
     def as_dict(self) -> dict[str, Any]:
         own = ("scenario", "launcher", "chaos", "runs", "converged", "matches_reference", "failed_seeds", "cut_off")
-        told = ("seed", "setting", "destination", "problem", "replay", "faults")
+        told = ("seed", "setting", "destination", "verdict", "problem", "replay", "faults")
         return {
             "format": CONVERGE_FORMAT,
             "kind": "converge",
             **{key: getattr(self, key) for key in own},
+            "verdicts": self.verdicts,
             "varied": list(self.rows[0].setting),
-            "failures": [{key: getattr(row, key) for key in told} for row in self.rows if row.problem],
+            "failures": [{key: getattr(row, key) for key in told} for row in self.rows if not row.converged],
         }
 
 
