@@ -1,24 +1,25 @@
 """The contacts of a feed in a span of days: each vehicle with each stop at which it calls."""
 
+import functools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date, datetime, timedelta, tzinfo
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from pdtn_core.contacts.grid import instant
+from pdtn_core.contacts.grid import instant, overlaps
 from pdtn_core.contacts.links import Risk
 from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
-from pdtn_emulator.common.values import parse_name
-from pdtn_emulator.common.wording import counted
+from pdtn_emulator.common.wording import counted, listed
 from pdtn_emulator.common.zones import DAY_S, offset_s
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile, ReadOptions, cut, joined
 from pdtn_emulator.contacts.gtfs.calendar import Calendar, day_start_s
+from pdtn_emulator.contacts.gtfs.duties import Duty, Hours, TooLargeError, check_node_count, duties_of, shifts_s
 from pdtn_emulator.contacts.gtfs.feed import Feed
-from pdtn_emulator.contacts.gtfs.trips import Stop, Trip, add_calls, chosen, read_stops, read_trips
+from pdtn_emulator.contacts.gtfs.stops import Stops, read_stops, read_transfers, transfer_contacts, transfer_times
+from pdtn_emulator.contacts.gtfs.trips import ON_REQUEST, Call, Trip, add_calls, chosen, link_trips, read_trips
+from pdtn_emulator.contacts.gtfs.vehicles import Day, Vehicle, named, vehicles_for
 from pdtn_emulator.contacts.places import Place, place_along, points_each
 
 DWELL_S = 30.0
@@ -26,69 +27,142 @@ DWELL_S = 30.0
 _DAYS_SEARCHED = 56
 
 
-class _Run(NamedTuple):
-    """One departure of a trip. Its calls are `shift_s` later than the trip's own."""
-
-    name: str
-    vehicle: str
-    trip: Trip
-    shift_s: float
-
-    @property
-    def span_s(self) -> tuple[float, float]:
-        return self.trip.calls[0].departure_s + self.shift_s, self.trip.calls[-1].arrival_s + self.shift_s
-
-
 def read_gtfs(result: ContactFile, options: ReadOptions) -> None:
-    feed = Feed(result.path)
-    zone, calendar, stops = feed.zone(), Calendar(feed), read_stops(feed)
+    try:
+        _read(result, options)
+    except TooLargeError as error:
+        raise InputError(f"{result.path}: {error}; choose a shorter span, or some routes or stops") from None
+
+
+def _read(result: ContactFile, options: ReadOptions) -> None:
+    feed, notes = Feed(result.path), result.notes
+    zone, calendar, stops, transfers = feed.zone(), Calendar(feed), read_stops(feed), read_transfers(feed)
     covered = f"its calendar runs from {calendar.first_day} to {calendar.last_day}"
     result.span_s = start_s, end_s = options.dated_span(result.path, f"this feed ({covered})", zone)
-    trips = read_trips(feed, options.routes)
-    add_calls(feed, trips, stops, result.notes)
-    stop_ids = {call.stop for trip in trips.values() for call in trip.calls}
-    runs = _runs_by_service(trips, stop_ids | stops.keys(), result.notes)
-    if options.stops:
-        known = [*((each,) for each in stop_ids), *((each.id, each.name) for each in stops.values())]
-        picked = chosen(options.stops, known, "stop")
-        stop_ids = {each for each in stop_ids if each in picked or (each in stops and stops[each].station in picked)}
-    dwell_s = DWELL_S if options.dwell_s is None else options.dwell_s
-    longest_s = max((run.span_s[1] for own in runs.values() for run in own), default=0) + dwell_s
-    contacts: list[Contact] = []
-    for day in _days(start_s - longest_s, end_s, zone):
-        todays = [run for service in sorted(calendar.services_on(day)) for run in runs.get(service, ())]
-        _note_double_bookings(todays, result.notes)
-        for run in todays:
-            is_risky = options.cancelled or options.late_s
-            risks = (Risk(f"{run.name} on {day}", options.cancelled, None, options.late_s),) if is_risky else ()
-            contacts += cut(_calls(run, day_start_s(day, zone), stop_ids, dwell_s, risks), start_s, end_s)
-        if len(contacts) > limits.CONTACTS:
-            raise InputError(f"{result.path}: more calls than the limit of {limits.CONTACTS:,}")
-    if not contacts:
-        raise InputError("; ".join([f"{result.path}: no vehicle calls in that span", covered, *result.notes]))
-    if not calendar.first_day <= _day_of(start_s, zone) <= _day_of(end_s - 1, zone) <= calendar.last_day:
-        result.notes.append(f"part of the span has no service: {covered}")
     # A flag's date is read in the feed's zone, but a scenario has read its own already.
     if not isinstance(options.start, str) and offset_s(zone, start_s) != offset_s(options.zone, start_s):
-        result.notes.append(f"the feed keeps the clocks of {zone}, but the scenario's dates do not; set timezone")
-    result.contacts, result.is_sorted = joined(contacts), True
-    result.risks = {risk.name: risk for contact in contacts for risk in contact.risks}
-    result.groups = {
-        "vehicles": sorted({each.a for each in contacts}),
-        "stops": sorted({each.b for each in contacts}),
-    }
-    result.places = _places(result.contacts, stops)
+        notes.append(f"the feed keeps the clocks of {zone}, but the scenario's dates do not; set timezone")
+    trips, stop_ids = _trips_with_halts(feed, stops, options.routes, options.stops, notes)
+    link_trips(trips, transfers)
+    dwell_s = DWELL_S if options.dwell_s is None else options.dwell_s
+    timetable = _Timetable([trip for trip in trips.values() if trip.halts], stops, dwell_s)
+    days = timetable.days(calendar, zone, start_s, end_s)
+    served = {call.stop for trip in timetable.running.values() for call in trip.halts}
+    # A stop at which vehicles only pass is a node without contacts, so traffic for it is not a mistake.
+    passed = {call.stop for trip in timetable.running.values() for call in trip.calls if not call.chance} & stop_ids
+    transfers_s = transfer_times(feed, transfers, stops, served, notes)
+    first_day = _day_of(start_s, zone)
+    vehicles = named(vehicles_for(days, first_day, stops, transfers_s), first_day, stop_ids | stops.keys(), notes)
+    check_node_count(len(vehicles) + len(served | passed))
+    notes += timetable.notes(passed)
+    calls = joined(cut(_calls(vehicles, dwell_s, options), start_s, end_s))
+    if not calls:
+        raise InputError("; ".join([f"{result.path}: no vehicle calls in that span", covered, *notes]))
+    if not calendar.first_day <= first_day <= _day_of(end_s - 1, zone) <= calendar.last_day:
+        notes.append(f"part of the span has no service: {covered}")
+    lines = transfer_contacts(transfers_s, start_s)
+    met = {each.b for each in calls}.union(*transfers_s)
+    result.contacts, result.is_sorted, result.declared_nodes = calls + lines, not lines, passed
+    result.risks = {risk.name: risk for contact in calls for risk in contact.risks}
+    result.groups = {"vehicles": sorted({each.a for each in calls}), "stops": sorted(met)}
+    result.places = _places(calls, met | passed, stops)
 
 
-def _places(contacts: list[Contact], stops: dict[str, Stop]) -> dict[str, Place]:
+def _trips_with_halts(
+    feed: Feed, stops: Stops, routes: Sequence[str], wanted_stops: Sequence[str], notes: list[str]
+) -> tuple[dict[str, Trip], set[str]]:
+    """Also the ids of the stops that are wanted."""
+    trips = read_trips(feed, routes)
+    add_calls(feed, trips, stops, notes)
+    stop_ids = {call.stop for trip in trips.values() for call in trip.calls}
+    if wanted_stops:
+        known = [*((each,) for each in stop_ids), *((each.id, each.name) for each in stops.values())]
+        picked = chosen(wanted_stops, known, "stop")
+        stop_ids = {each for each in stop_ids if each in picked or stops[each].station in picked}
+    for trip in trips.values():
+        trip.halts = [call for call in trip.calls if call.chance and call.stop in stop_ids]
+    return trips, stop_ids
+
+
+class _Timetable:
+    """The duties of each day of a span. Days that have the same services and hours are worked out once."""
+
+    def __init__(self, trips: list[Trip], stops: Stops, dwell_s: float) -> None:
+        self._trips, self._stops, self._dwell_s = trips, stops, dwell_s
+        self._split_blocks: list[str] = []
+        #: By id, the trips that are under way in the span.
+        self.running: dict[str, Trip] = {}
+        self._by_service: dict[str, list[Trip]] = {}
+        for trip in trips:
+            self._by_service.setdefault(trip.service, []).append(trip)
+
+    def days(self, calendar: Calendar, zone: tzinfo, start_s: float, end_s: float) -> Iterator[Day]:
+        """The calls are counted first, so that too many are refused before any is made."""
+        longest_s = max((trip.calls[-1].departure_s for trip in self._trips), default=0) + self._dwell_s
+        longest_s += max((each.stop for trip in self._trips for each in trip.departures_s or ()), default=0)
+        calls_of, duties_on = functools.cache(self._count_calls), functools.cache(self._duties)
+        found, calls = [], 0
+        for day in _days(start_s - longest_s, end_s, zone):
+            day_s, services = day_start_s(day, zone), tuple(sorted(calendar.services_on(day) & self._by_service.keys()))
+            hours = max(start_s - day_s, -DAY_S), min(end_s - day_s, longest_s + 1)
+            if (calls := calls + sum(calls_of(service, hours) for service in services)) > limits.CONTACTS:
+                raise TooLargeError(f"more calls than the limit of {limits.CONTACTS:,}")
+            found.append((day, day_s, services, hours))
+        return (Day(day, day_s, duties_on(services, hours)) for day, day_s, services, hours in found)
+
+    def _count_calls(self, service: str, hours: Hours) -> int:
+        calls = 0
+        for trip in self._by_service[service]:
+            if runs := sum(map(len, shifts_s(trip, (hours[0] - self._dwell_s, hours[1])))):
+                calls += runs * len(trip.halts)
+                self.running[trip.id] = trip
+        return calls
+
+    def _duties(self, services: Sequence[str], hours: Hours) -> list[Duty]:
+        trips = (trip for service in services for trip in self._by_service[service])
+        duties = []
+        for duty in duties_of(trips, (hours[0] - self._dwell_s, hours[1]), self._stops, self._split_blocks):
+            halts_s = (_halt_s(call, run.shift_s, self._dwell_s) for run in duty.runs for call in run.trip.halts)
+            if any(overlaps(*each, *hours) for each in halts_s):
+                duties.append(duty)
+                check_node_count(len(duties))
+        return duties
+
+    def notes(self, passed: set[str]) -> Iterator[str]:
+        if passed:
+            yield f"calls that have no service, or must be booked, make no contact: some at {listed(sorted(passed))}"
+        if asked := {call.stop for trip in self.running.values() for call in trip.halts if call.chance < 1}:
+            yield f"each call on request is given a chance of {ON_REQUEST:.0%}: some at {listed(sorted(asked))}"
+        if blocks := sorted(set(self._split_blocks)):
+            yield (
+                f"no one vehicle can run all the trips of {counted(len(blocks), 'block')}, such as {blocks[0]!r}, "
+                "so several do, each named after its first trip"
+            )
+
+
+def _halt_s(call: Call, origin_s: float, dwell_s: float) -> tuple[float, float]:
+    return origin_s + call.arrival_s, instant(origin_s + max(call.departure_s, call.arrival_s + dwell_s))
+
+
+def _calls(vehicles: dict[str, Vehicle], dwell_s: float, options: ReadOptions) -> Iterator[Contact]:
+    is_risky = options.cancelled or options.late_s
+    for name, vehicle in vehicles.items():
+        for day, run in ((day, run) for day, duty in vehicle for run in duty.runs):
+            risks = (Risk(f"{run.name} on {day.date}", options.cancelled, None, options.late_s),) if is_risky else ()
+            for call in run.trip.halts:
+                from_s, until_s = _halt_s(call, day.start_s + run.shift_s, dwell_s)
+                yield Contact(from_s, until_s, name, call.stop, probability=call.chance, risks=risks)
+
+
+def _places(calls: list[Contact], stop_ids: Iterable[str], stops: Stops) -> dict[str, Place]:
     """A vehicle's track leads from stop to stop."""
     places = {}
-    for name in {each.b for each in contacts} & stops.keys():
+    for name in stops.keys() & stop_ids:
         point, label = stops[name].place, stops[name].name
         places[name] = place_along(np.array([point]), True, label) if point else Place((), True, label)
-    tracks: dict[str, list[tuple[float, float]]] = {each.a: [] for each in contacts}
+    tracks: dict[str, list[tuple[float, float]]] = {each.a: [] for each in calls}
     most = points_each(len(tracks))
-    for each in contacts:
+    for each in calls:
         if each.b in places and len(tracks[each.a]) < most:
             tracks[each.a] += places[each.b].track
     return dict(sorted(places.items())) | {name: Place(tuple(own), True) for name, own in tracks.items() if own}
@@ -104,55 +178,18 @@ def _days(start_s: float, end_s: float, zone: tzinfo) -> Iterator[date]:
     return (first + timedelta(days) for days in range((last - first).days + 1))
 
 
-def _runs_by_service(trips: dict[str, Trip], stop_ids: set[str], notes: list[str]) -> dict[str, list[_Run]]:
-    """Stops, blocks and trips each have their own ids, but nodes must all differ."""
-    blocks = {trip.block for trip in trips.values()}
-    runs: dict[str, list[_Run]] = {}
-    renamed = ""
+def fullest_day(feed: Feed, routes: Sequence[str], stops: Sequence[str] = ()) -> date:
+    """The first with the most calls among the feed's early weeks, which is an ordinary working day."""
+    calendar, calls, notes = Calendar(feed), Counter[str](), list[str]()
+    trips, _ = _trips_with_halts(feed, read_stops(feed), routes, stops, notes)
     for trip in trips.values():
-        if not trip.calls:
-            continue
-        own = runs.setdefault(trip.service, [])
-        # Several departures are under way at once, so they cannot be one vehicle.
-        for departure_s in sorted(set(trip.departures_s)):
-            minutes, seconds = divmod(int(departure_s), 60)
-            name = parse_name(f"{trip.id}@{minutes // 60:02}:{minutes % 60:02}:{seconds:02}")
-            own.append(_Run(name, name, trip, departure_s - trip.calls[0].departure_s))
-        if not trip.departures_s:
-            vehicle = parse_name(trip.block or trip.id)
-            if vehicle in stop_ids or (not trip.block and vehicle in blocks):
-                vehicle = renamed = f"{'block' if trip.block else 'trip'} {vehicle}"
-            own.append(_Run(trip.id, vehicle, trip, 0.0))
-    if renamed:
-        notes.append(f"a vehicle whose id is also that of a stop or a block is named like {renamed!r}")
-    return runs
+        calls[trip.service] += len(trip.halts) * (1 if trip.departures_s is None else sum(map(len, trip.departures_s)))
 
-
-def _calls(run: _Run, day_s: float, stop_ids: set[str], dwell_s: float, risks: tuple[Risk, ...]) -> Iterator[Contact]:
-    origin_s = day_s + run.shift_s
-    for call in run.trip.calls:
-        if call.stop in stop_ids:
-            end_s = instant(origin_s + max(call.departure_s, call.arrival_s + dwell_s))
-            yield Contact(origin_s + call.arrival_s, end_s, run.vehicle, call.stop, risks=risks)
-
-
-def _note_double_bookings(runs: list[_Run], notes: list[str]) -> None:
-    remark = "on two trips at once, and so carries bundles between them"
-    if not any(remark in note for note in notes):
-        for one, other in pairwise(sorted((run.vehicle, *run.span_s) for run in runs)):
-            if one[0] == other[0] and other[1] < one[2]:
-                notes.append(f"the feed has a block, such as {one[0]!r}, {remark}")
-                return
-
-
-def fullest_day(feed: Feed, routes: tuple[str, ...]) -> date:
-    """The first with the most trips among the feed's early weeks, which is an ordinary working day."""
-    calendar, trips = Calendar(feed), Counter(trip.service for trip in read_trips(feed, routes).values())
-
-    def trips_on(day: date) -> int:
-        return sum(trips[service] for service in calendar.services_on(day))
+    def calls_on(day: date) -> int:
+        return sum(calls[service] for service in calendar.services_on(day))
 
     days = (calendar.first_day + timedelta(n) for n in range((calendar.last_day - calendar.first_day).days + 1))
-    if (first := next(filter(trips_on, days), None)) is None:
-        raise InputError(f"{feed.path}: none of its {counted(trips.total(), 'trip')} runs on any day")
-    return max((first + timedelta(n) for n in range(_DAYS_SEARCHED)), key=trips_on)
+    if not calls.total() or (first := next(filter(calls_on, days), None)) is None:
+        problem = f"none of its {counted(len(trips), 'trip')} halts at a stop at a fixed time on any day"
+        raise InputError("; ".join([f"{feed.path}: {problem}", *notes]))
+    return max((first + timedelta(n) for n in range(_DAYS_SEARCHED)), key=calls_on)

@@ -1,6 +1,7 @@
 """The tables of a GTFS feed, in a folder or a zip."""
 
 import csv
+import math
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from datetime import tzinfo
@@ -8,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
 from pdtn_core.errors import InputError
+from pdtn_emulator.common import limits
 from pdtn_emulator.common.values import parse_zone
 from pdtn_emulator.contacts.table import header_key
 from pdtn_emulator.contacts.text import lines_of, naming_failures, read_text, text_of
@@ -41,6 +43,22 @@ def is_feed(path: Path) -> bool:
     return bool(_SIGNS & _members(path).keys())
 
 
+def number(text: str, what: str) -> float:
+    try:
+        if math.isfinite(value := float(text.replace(",", "."))):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"the {what} {text!r} is not a number")
+
+
+def code(text: str, what: str, most: int) -> int:
+    """One of the numbers by which GTFS names a choice. An empty cell means 0."""
+    if (value := number(text or "0", what)) not in range(most + 1):
+        raise InputError(f"a {what} is from 0 to {most}, not {text!r}")
+    return int(value)
+
+
 class Feed:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -56,6 +74,8 @@ class Feed:
         if self.path.is_dir():
             return read_text(where)
         with naming_failures(where), zipfile.ZipFile(self.path) as archive, archive.open(self._members[table]) as file:
+            if archive.getinfo(self._members[table]).file_size > limits.UNPACKED_BYTES:
+                raise InputError(f"{where}: unpacked, it is larger than the limit of {limits.UNPACKED_BYTES:,} bytes")
             return text_of(where, file)
 
     def rows(
