@@ -8,7 +8,7 @@ READY := $(VENV)/.ready
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-newest newest-environment test-slow test-extended test-interop test-links chaos forecasts soak lint format docs
-.PHONY: bench bench-routing bench-promises bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live
+.PHONY: bench bench-routing bench-promises bench-intervals bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live
 
 demo: $(READY)
 	$(BIN)/pdtn run paper --trials 200
@@ -86,7 +86,7 @@ format: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
 
-bench-routing bench-promises bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live: bench-%: $(READY)
+bench-routing bench-promises bench-intervals bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live: bench-%: $(READY)
 	$(BIN)/python benchmarks/$*.py
 
 $(READY): pyproject.toml

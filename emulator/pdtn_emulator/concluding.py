@@ -17,9 +17,10 @@ from pdtn_emulator.engine.reassembly import deciding_places
 from pdtn_emulator.report.writing import write_report
 from pdtn_emulator.results.bundle_table import BundleTable
 from pdtn_emulator.results.detailing import detail_of
+from pdtn_emulator.results.estimates import longest_delay_s, mean_delay, tail_delays
 from pdtn_emulator.results.node_logs import write_missing_logs
 from pdtn_emulator.results.run_folder import write_detail, write_results
-from pdtn_emulator.results.run_result import Convergence, RunResult, delivery_results, guarantee_results
+from pdtn_emulator.results.run_result import Convergence, RunResult, delivery_results, guarantee_results, samples_of
 from pdtn_emulator.scenario.scenario import Scenario
 
 Forecasts = Mapping[str, BundleForecast]
@@ -79,7 +80,8 @@ def _summarised(
     scenario, outcomes, trials = emulation.scenario, emulation.outcomes, emulation.trials
     instances = scenario.base_instances(scenario.destinations)
     judged = [each for snapshot in emulation.snapshots for each in verdicts(reference, snapshot, instances)]
-    fates = outcomes.fates()
+    fates, samples = outcomes.fates(), samples_of(scenario, table)
+    p90, p99 = tail_delays(table.delays_s)
 
     def expected(chance: str) -> float | None:
         has_forecast = table.has_forecasts or not outcomes
@@ -107,8 +109,12 @@ def _summarised(
         predicted_delivered_raw=expected("raw"),
         approximate=bool(table.forecast(attrgetter("is_approximate")).any()),
         convergence=_convergence(emulation, judged),
-        delivery=delivery_results(table),
-        guarantees=guarantee_results(table),
+        delivery=delivery_results(table, samples.is_exact),
+        guarantees=guarantee_results(table, scenario.end_s, samples.is_exact),
+        samples=samples,
+        delay=mean_delay(table.delays_s, longest_delay_s(table.bundles, scenario.end_s), samples.is_exact),
+        delay_p90=p90,
+        delay_p99=p99,
         notes=list(dict.fromkeys([*scenario.notes, *warnings, *_notes(emulation, predicted, judged)])),
         forecast_range=forecast_range(scenario, predicted),
         bundles=table if scenario.is_large else list(table),

@@ -18,6 +18,7 @@ def compare(
     policies: Sequence[str],
     *,
     vary: Vary = None,
+    pool: str | None = None,
     seeds: int = 1,
     seed: int | None = None,
     trials: int | None = None,
@@ -30,6 +31,7 @@ def compare(
 ) -> CompareResult:
     """Simulate each policy on the same contacts and traffic, for each seed and each combination in `vary`.
 
+    `pool` names a key of `vary` whose values are samples of one population, such as the traces of several months.
     With `cluster`, the address of a Dask scheduler, its workers do the runs.
     """
     if seeds < 1:
@@ -38,6 +40,6 @@ def compare(
     document = find_document(scenario).with_overrides(
         overriding(overrides, None, copies, step, seed=seed, trials=trials)
     )
-    groups = entries_of(document, names, settings_of(vary), seeds)
+    groups = entries_of(document, names, settings_of(vary), seeds, pool)
     with cluster_at(cluster) as connected:
-        return comparison.compare(groups, out, progress, connected)
+        return comparison.compare(groups, pool, out, progress, connected)

@@ -45,6 +45,14 @@ def test_a_sweep_of_format_1_that_has_no_verdicts():
     assert "differ from the final ones" in page
 
 
+def test_a_comparison_of_format_1_that_was_pooled_unasked():
+    shutil.copytree(STORED / "compare-1", "compared")
+    page = pdtn.report("compared").html.read_text()
+    assert "At plan.file=designB.csv, scheduled and cgr delivered the most: 100.0%" in page
+    assert "55.0% (0.0%–100.0%)" in page
+    assert "they may be too narrow" in page
+
+
 def test_a_scenario_of_format_1():
     assert in_days(pdtn.routes(STORED / "run-1/scenario.yaml", "e").tables) == PAPER_TABLES
 

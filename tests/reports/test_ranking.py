@@ -14,14 +14,14 @@ def test_no_policy_wins_for_having_had_the_lighter_load():
     assert light.text.startswith("At traffic.0.count=2, epidemic delivered the most: 100.0%")
     assert heavy.text.startswith("At traffic.0.count=24, epidemic delivered the most")
     assert (light.grade, heavy.grade) == ("good", "bad")
-    # Two bundles cannot tell them apart.
-    assert ("within sampling error" in light.text, "within sampling error" in heavy.text) == (True, False)
+    # The contacts are certain, so even a lead of one bundle is exact.
+    assert "sampling error" not in light.text + heavy.text
 
 
 def test_the_terminal_ranks_within_each_setting():
     arguments = "compare", "paper", "--policies", "direct,epidemic", "--vary", "trials=20,30"
     lines = pdtn_command(*arguments).stdout.splitlines()
-    rows = [line.split()[:2] for line in lines if line.startswith(("direct", "epidemic"))]
+    rows = [line.split()[:2] for line in lines if line.startswith(("direct", "epidemic")) and "%" in line]
     assert rows == [["epidemic", "20"], ["direct", "20"], ["epidemic", "30"], ["direct", "30"]]
     assert [line.partition(",")[0] for line in lines if "delivered the most" in line] == [
         "At trials=20",

@@ -15,7 +15,10 @@ from pdtn_emulator.report.run_page import page_of
 from pdtn_emulator.report.run_verdict import findings_of
 from pdtn_emulator.results.reading import RunFolder
 from pdtn_emulator.results.run_result import Comparison, Convergence, GuaranteeResult
+from pdtn_emulator.results.samples import Samples
 from support.bottlenecks import ferry, with_link
+
+DRAWN = Samples("trial", 100, ["contacts"], [])
 
 
 def told(findings):
@@ -34,7 +37,7 @@ def good_run(tmp_path_factory):
 def test_a_run_that_delivers_as_forecast_is_good(good_run):
     assert told(page_of(good_run.path).verdict) == (
         "good",
-        "Delivered 24 of 24 bundles: 100.0%. The forecast was 100.0%, within the 95% interval of what was observed.",
+        "Delivered 24 of 24 bundles: 100.0%. The forecast was 100.0%, as observed.",
     )
 
 
@@ -42,7 +45,7 @@ def test_low_delivery_is_not_good_even_if_it_was_forecast():
     grade, text = verdict_of(with_link(2, rate="100B/s"))
     assert grade == "bad"
     assert "too little capacity on ferry → harbour" in text
-    assert "within the 95% interval" in text
+    assert "The forecast was 25.0%, as observed" in text
 
 
 def test_a_crash_is_named_for_the_losses_and_for_the_forecast():
@@ -73,7 +76,9 @@ def test_full_contacts_are_named_even_if_nothing_is_lost():
     ],
 )
 def test_the_forecast_is_judged_by_how_far_it_is_off(good_run, predicted, doubts, grade, words):
-    result = replace(good_run.summary, delivery=[Comparison("all", 10**5, predicted, 0.95, (0.948, 0.952))])
+    result = replace(
+        good_run.summary, samples=DRAWN, delivery=[Comparison("all", 10**5, predicted, 0.95, (0.948, 0.952))]
+    )
     found, text = told(findings_of(result, structs.replace(good_run.detail, doubts=doubts)))
     assert found == grade
     assert words in text
@@ -107,15 +112,32 @@ ALL_CAME = Comparison("P(delivered)", 100, 1, 1, (0.96, 1))
     [
         (SOON, 0, [Comparison("P(delay <= 1h)", 100, 0.95, 0.87, (0.79, 0.92))], "good"),
         (SOON, 0, [Comparison("P(delay <= 1h)", 100, 0.95, 0.7, (0.6, 0.78))], "bad"),
+        (SOON, 0, [Comparison("P(delay <= 1h)", 100, 0.95, 0.5, (0.01, 0.99))], "warning"),
         (SOON, 50, [Comparison("P(delay <= 1h)", 100, 0.72, 0.7, (0.6, 0.78))], "warning"),
         (MEAN, 0, [ALL_CAME, Comparison("E[delay | delivered]", 100, 3000, 3700, (3500, 3900))], "good"),
         (MEAN, 0, [ALL_CAME, Comparison("E[delay | delivered]", 100, 3000, 5000, (4500, 5500))], "bad"),
     ],
 )
 def test_a_guarantee_is_broken_only_beyond_sampling_error(good_run, guarantee, unpromised, terms, grade):
-    result = replace(good_run.summary, guarantees=[GuaranteeResult(guarantee, 100, unpromised, 1, terms, False)])
+    result = replace(
+        good_run.summary, samples=DRAWN, guarantees=[GuaranteeResult(guarantee, 100, unpromised, 1, terms, False)]
+    )
     found, text = told(findings_of(result, good_run.detail))
     assert (found, "was broken" in text) == (grade, grade == "bad")
+
+
+@pytest.mark.parametrize(("observed", "grade"), [(0.9, "good"), (0.88, "warning"), (0.7, "bad")])
+def test_one_replay_breaks_a_guarantee_only_by_far(good_run, observed, grade):
+    terms = [Comparison("P(delay <= 1h)", 100, 0.95, observed, (observed, observed))]
+    result = replace(good_run.summary, guarantees=[GuaranteeResult(SOON, 100, 0, 1, terms, False)])
+    assert told(findings_of(result, good_run.detail))[0] == grade
+
+
+def test_a_wide_interval_earns_a_far_forecast_no_green(good_run):
+    result = replace(good_run.summary, samples=DRAWN, delivery=[Comparison("all", 24, 0.4, 1.0, (0.29, 1.0))])
+    grade, text = told(findings_of(result, good_run.detail))
+    assert grade == "warning"
+    assert "60.0 points too low, but within the 95% interval of what was observed. More --trials" in text
 
 
 def test_tables_that_do_not_match_are_bad(good_run):

@@ -108,10 +108,10 @@ def test_one_compare_sweeps_the_failure_chance_and_another_the_load(shared):
 def test_replays_are_pooled_with_an_interval_over_them():
     files = [str(saved(f"a,b,start,end\np,q,{at},{at + 1}\n", f"{at}.csv")) for at in (10, 50, 90)]
     scenario = {"step": 1, "duration": 100, "replay": files[0], "traffic": {"from": "p", "to": "q", "every": 1}}
-    result = pdtn.compare(scenario, ["direct"], vary={"replay.file": files, "traffic.size": [1, 2]})
+    result = pdtn.compare(scenario, ["direct"], vary={"replay.file": files, "traffic.size": [1, 2]}, pool="replay.file")
     assert [each.setting for each in result.pooled] == [{"traffic.size": 1}, {"traffic.size": 2}]
     pooled = result.pooled[0]
-    assert (len(result.groups), pooled.bundles, pooled.interval_over) == (6, 300, "3 files of replay")
+    assert (len(result.groups), pooled.bundles, pooled.interval_over) == (6, 300, "3 values of replay.file")
     assert pooled.delivery.mean == pytest.approx((11 + 51 + 91) / 300)
     assert pooled.delivery.interval[0] < 0.11
 

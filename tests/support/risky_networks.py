@@ -5,7 +5,6 @@ import random
 from typing import NamedTuple
 
 import pdtn
-from pdtn_emulator.common.statistics import wilson_interval
 
 WANTED = 0.9
 
@@ -59,5 +58,5 @@ def promise_on(scenario, out, policy="ranked"):
     forecast, count = report.terms[0].predicted, result.created
     error = math.sqrt(max(forecast * (1 - forecast), 1 / count) / count)
     is_made = not report.unpromised
-    is_broken = is_made and wilson_interval(result.delivered, count)[1] < WANTED
+    is_broken = is_made and report.terms[0].interval[1] < WANTED
     return Promise(is_made, is_broken, report.mean_copies, (result.delivered / count - forecast) / error)

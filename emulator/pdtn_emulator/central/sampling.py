@@ -13,7 +13,7 @@ from pdtn_core.arrays import Floats
 from pdtn_core.delivery.guarantee import Delay
 from pdtn_emulator.central.simulation import CentralRoutes, Simulation
 from pdtn_emulator.central.worlds import World, Worlds
-from pdtn_emulator.common.statistics import wilson_interval
+from pdtn_emulator.common.statistics import least_chance
 from pdtn_emulator.common.sweeps import parallel_map
 from pdtn_emulator.engine.congestion import Congestion
 from pdtn_emulator.launchers.compiling import use_kernels_if_large
@@ -80,7 +80,7 @@ class Sample:
 
     def at_least(self, chance: float) -> float:
         """What a chance seen in this sample is at least, 39 times in 40."""
-        return chance if self.is_exact else wilson_interval(min(chance, 1) * len(self.worlds), len(self.worlds))[0]
+        return chance if self.is_exact else least_chance(round(chance * len(self.worlds)), len(self.worlds))
 
     def cautious(self, delay: Delay) -> Delay:
         lower = [self.at_least(chance) for chance in delay.probabilities.cumsum().tolist()]

@@ -25,6 +25,7 @@ _OWN_FILES = {
     "detail.json.gz",
     "report.html",
     "results.csv",
+    "trials.csv",
     "runs.csv",
     "progress.csv",
     "recovery.csv",

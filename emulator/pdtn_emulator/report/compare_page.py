@@ -25,11 +25,11 @@ from pdtn_emulator.report.description import (
 )
 from pdtn_emulator.report.key_names import setting_name
 from pdtn_emulator.report.sweep_plots import against_key, amount_axis, drawn_values
-from pdtn_emulator.results.estimates import Group
+from pdtn_emulator.results.compare_words import compare_words, ranked_groups
+from pdtn_emulator.results.groups import Group
 from pdtn_emulator.results.ranking import ranked_by_setting, ranking_sentence, setting_label
 from pdtn_emulator.results.reading import read_json
 from pdtn_emulator.results.run_result import grouped
-from pdtn_emulator.results.words import compare_words
 
 _MAX_SETTINGS = 6
 
@@ -44,7 +44,7 @@ class _CompareSummary(Struct):
 
 def page_of(folder: Path) -> Page:
     summary = read_json(folder / "summary.json", _CompareSummary)
-    groups = [group for group in summary.pooled or summary.groups if group.bundles]
+    groups = [group for group in ranked_groups(summary.groups, summary.pooled) if group.bundles]
     policies = counted(len({group.policy for group in summary.groups}), "policy", "policies")
     caption = "Up and to the left is better. Bars are 95% intervals."
     if any(group.setting for group in groups):

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdtn_emulator.common.statistics import share_interval
 from pdtn_emulator.common.wording import length
 from pdtn_emulator.report.description import BLUE, RED, Layer, PageSection, Plot, TimeScale, share_axis
 from pdtn_emulator.results.detail import Curve, Detail, SampledDistribution
+from pdtn_emulator.results.estimates import share_within
 
 _MAX_POINTS = 150
 
 
-def delay_section(detail: Detail, forecast_range: Sequence[float] | None) -> PageSection:
-    plots = [_delay_plot(f"delay-{number}", curve, detail) for number, curve in enumerate(detail.curves, start=1)]
+def delay_section(detail: Detail, forecast_range: Sequence[float] | None, is_exact: bool = False) -> PageSection:
+    plots = [
+        _delay_plot(f"delay-{number}", each, detail, is_exact) for number, each in enumerate(detail.curves, start=1)
+    ]
     caption = "The share of bundles delivered within each delay, over all trials."
     if plots and forecast_range:
         # The first curve is that of all bundles.
@@ -30,20 +32,18 @@ def _add_range(plot: Plot, least: float, most: float) -> None:
     plot.y.limits = 0, max(plot.y.limits[1], 1.04 * most)
 
 
-def _delay_plot(name: str, curve: Curve, detail: Detail) -> Plot:
+def _delay_plot(name: str, curve: Curve, detail: Detail, is_exact: bool) -> Plot:
     arrived_s = np.array([[trial[at].arrived_s for at in curve.bundles] for trial in detail.endings], dtype=float)
     delays_s = (arrived_s - [detail.bundles[at].created_s for at in curve.bundles]).round(6)
     seen_s = np.unique(np.append(delays_s[~np.isnan(delays_s)], 0))
     last_s = 1.05 * max(float(seen_s[-1]), *curve.seconds[-1:], 0) or detail.grid.step_s
     points_s = np.append(seen_s, last_s) if len(seen_s) < _MAX_POINTS else np.linspace(0, last_s, _MAX_POINTS)
-    hits = [(delays_s <= point_s).sum(axis=1).tolist() for point_s in points_s]
-    low, high = np.round([share_interval(each, len(curve.bundles)) for each in hits], 6).T.tolist()
+    shares = [share_within(delays_s, point_s, is_exact) for point_s in points_s.tolist()]
+    low, observed, high = np.round([(each.low, each.value, each.high) for each in shares], 6).T.tolist()
     scale = TimeScale.suiting(last_s)
     x = [*map(scale, points_s.tolist())]
-    layers = [
-        Layer("boxes", "95% interval", BLUE, x[:-1], low[:-1], x2=x[1:], y2=high[:-1], opacity=0.18),
-        Layer("steps", "observed", BLUE, x, [round(sum(each) / delays_s.size, 6) for each in hits]),
-    ]
+    band = Layer("boxes", "95% interval", BLUE, x[:-1], low[:-1], x2=x[1:], y2=high[:-1], opacity=0.18)
+    layers = [*([] if is_exact else [band]), Layer("steps", "observed", BLUE, x, observed)]
     if curve.chances:
         places, chances = [*map(scale, curve.seconds), x[-1]], [*curve.chances, curve.chances[-1]]
         layers.append(Layer("steps", "predicted", RED, places, chances, is_dashed=True))

@@ -25,7 +25,7 @@ def page_of(folder: Path) -> Page:
     leading = 0 if not load else 2 if load.is_overloaded else int(verdict[0].grade != "good")
     sections = [
         *diagnosis[:leading],
-        delay_section(detail, summary.forecast_range),
+        delay_section(detail, summary.forecast_range, summary.is_exact),
         *diagnosis[leading:],
         distribution_section(detail),
         table_section(detail, run.tables),

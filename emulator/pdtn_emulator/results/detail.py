@@ -13,7 +13,7 @@ from pdtn_emulator.engine.outcomes import Fate
 from pdtn_emulator.results.bottlenecks import Bottlenecks
 
 DETAIL_FILE = "detail.json.gz"
-#: What a forecast could not know of a run.
+#: What a forecast could not know of a run. Only folders of release 0.3 or earlier have `luck`.
 Doubt = Literal["faults", "noise", "learned", "replay", "adverts", "luck"]
 
 

@@ -26,8 +26,6 @@ _MAIN_DESTINATIONS = 2
 _MAIN_SOURCES = 4
 _MAX_SAMPLES = 60
 _SAMPLED_BUNDLES = 20_000
-# The spread of fewer trials may by chance be small, and the interval then too narrow.
-_MANY_TRIALS = 30
 
 
 def detail_of(
@@ -99,16 +97,8 @@ def _doubts(scenario: Scenario) -> list[Doubt]:
         "learned": is_replayed and scenario.training,
         "replay": (is_replayed and not scenario.training) or scenario.unforeseen,
         "adverts": scenario.file.routing.adverts == "contacts",
-        "luck": scenario.file.trials < _MANY_TRIALS and _has_chance(scenario),
     }
     return [doubt for doubt, is_so in holds.items() if is_so]
-
-
-def _has_chance(scenario: Scenario) -> bool:
-    return bool(scenario.risks) or any(
-        link.once or any(0 < chance < 1 for chance in (*link.profile, *(each.probability for each in link.windows)))
-        for link in scenario.real_links
-    )
 
 
 def _ending(trial: TrialResult, place: int) -> BundleEnding:

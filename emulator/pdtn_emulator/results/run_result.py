@@ -8,11 +8,14 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_core.delivery.guarantee import Guarantee, chance_label, parse_guarantee
-from pdtn_emulator.common.statistics import share_interval
 from pdtn_emulator.results.bundle_table import BundleResult, BundleTable
-from pdtn_emulator.results.estimates import mean_of
+from pdtn_emulator.results.estimates import Estimate, longest_delay_s, mean_delay, share_within
+from pdtn_emulator.results.samples import Samples, trials_as_samples
+from pdtn_emulator.scenario.scenario import Scenario
 
 RUN_FORMAT = 1
 _MAX_GROUPS = 8
@@ -122,6 +125,17 @@ class RunResult:
     rehearsal: Rehearsed | None = None
     #: On learned links, the least and the most share that will be delivered, nine times in ten.
     forecast_range: list[float] | None = None
+    #: What the intervals are taken over. It and the delays are None in a folder of release 0.3 or earlier.
+    samples: Samples | None = None
+    #: Of the delivered bundles, in seconds.
+    delay: Estimate | None = None
+    delay_p90: float | None = None
+    delay_p99: float | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Nothing in a trial is left to chance, so the figures have no sampling error."""
+        return self.samples is not None and self.samples.is_exact
 
     @property
     def has_failed(self) -> bool:
@@ -133,19 +147,29 @@ class RunResult:
     def as_dict(self) -> dict[str, Any]:
         plain = {key: value for key, value in vars(self).items() if key not in ("bundles", "folder", "rehearsal")}
         nested = {key: [*map(asdict, plain[key])] for key in ("delivery", "guarantees")}
-        rehearsal = {"rehearsal": asdict(self.rehearsal)} if self.rehearsal else {}
-        return {"format": RUN_FORMAT} | plain | nested | {"convergence": asdict(self.convergence)} | rehearsal
+        parts = ("convergence", "samples", "delay", "rehearsal")
+        present = {key: asdict(part) for key in parts if (part := getattr(self, key))}
+        return {"format": RUN_FORMAT} | plain | nested | present
 
 
 def route_label(bundle: Bundle) -> str:
     return f"{bundle.source} → {bundle.destination}"
 
 
-def compared(label: str, table: BundleTable, places: Sequence[int], within_s: float = math.inf) -> Comparison:
+def samples_of(scenario: Scenario, table: BundleTable) -> Samples:
+    delays_s = table.delays_s
+    samples = trials_as_samples(scenario, len(delays_s), do_differ=bool((delays_s != delays_s[0]).any()))
+    shares = np.isfinite(delays_s).sum(axis=1) / max(1, len(table.bundles))
+    return samples.with_advice(shares, share_within(delays_s, math.inf, samples.is_exact))
+
+
+def _compared(
+    label: str, table: BundleTable, places: Sequence[int], is_exact: bool, within_s: float = math.inf
+) -> Comparison:
     delays_s = table.delays_s[:, places]
-    hits = ((delays_s <= within_s) & (delays_s < math.inf)).sum(axis=1).tolist()
     predicted = fmean(table.forecast(lambda each: each.delay.within(within_s), places)) if table.has_forecasts else None
-    return Comparison(label, delays_s.size, predicted, sum(hits) / delays_s.size, share_interval(hits, len(places)))
+    observed = share_within(delays_s, within_s, is_exact)
+    return Comparison(label, delays_s.size, predicted, observed.mean, observed.interval)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key | None]) -> dict[Key, list[Item]]:
@@ -161,7 +185,7 @@ def places_by(bundles: Sequence[Bundle], key: Callable[[Bundle], Key | None]) ->
     return grouped(range(len(bundles)), lambda place: key(bundles[place]))
 
 
-def delivery_results(table: BundleTable) -> list[Comparison]:
+def delivery_results(table: BundleTable, is_exact: bool) -> list[Comparison]:
     """For each route if routes are few, and for all together."""
     by_route = places_by(table.bundles, attrgetter("source", "destination"))
     groups: dict[str, Sequence[int]] = {route_label(table.bundles[own[0]]): own for own in by_route.values()}
@@ -169,10 +193,10 @@ def delivery_results(table: BundleTable) -> list[Comparison]:
         groups = {}
     if len(groups) != 1 and table.bundles:
         groups["all"] = range(len(table.bundles))
-    return [compared(label, table, places) for label, places in groups.items()]
+    return [_compared(label, table, places, is_exact) for label, places in groups.items()]
 
 
-def guarantee_results(table: BundleTable) -> list[GuaranteeResult]:
+def guarantee_results(table: BundleTable, end_s: float, is_exact: bool) -> list[GuaranteeResult]:
     results, trials = [], len(table.outcomes.trials)
     for text, places in places_by(table.bundles, attrgetter("guarantee")).items():
         known = places if table.has_forecasts else []
@@ -182,22 +206,24 @@ def guarantee_results(table: BundleTable) -> list[GuaranteeResult]:
                 bundles=trials * len(places),
                 unpromised=trials * (len(places) - int(table.forecast(lambda each: bool(each.met), known).sum())),
                 mean_copies=float(table.outcomes.column("copies")[:, places].mean()),
-                terms=_terms(parse_guarantee(text), table, places),
+                terms=_terms(parse_guarantee(text), table, places, end_s, is_exact),
                 approximate=bool(table.forecast(attrgetter("is_approximate"), known).any()),
             )
         )
     return results
 
 
-def _terms(guarantee: Guarantee, table: BundleTable, places: Sequence[int]) -> list[Comparison]:
+def _terms(
+    guarantee: Guarantee, table: BundleTable, places: Sequence[int], end_s: float, is_exact: bool
+) -> list[Comparison]:
     limits_s = [seconds for seconds, _ in guarantee.chances] or [math.inf]
-    terms = [compared(chance_label(limit_s), table, places, limit_s) for limit_s in limits_s]
+    terms = [_compared(chance_label(limit_s), table, places, is_exact, limit_s) for limit_s in limits_s]
     if guarantee.bounds_mean:
         known = places if table.has_forecasts else []
         weight = float(table.forecast(attrgetter("probability"), known).sum())
         total_s = table.forecast(lambda each: float(each.delay.seconds @ each.delay.probabilities), known).sum()
         predicted, delays_s = float(total_s) / weight if weight else None, table.delays_s[:, places]
-        seen = delays_s[delays_s < math.inf].tolist()
-        observed = mean_of(seen)
-        terms.append(Comparison("E[delay | delivered]", len(seen), predicted, observed.mean, observed.interval))
+        observed = mean_delay(delays_s, longest_delay_s((table.bundles[at] for at in places), end_s), is_exact)
+        seen = int(np.isfinite(delays_s).sum())
+        terms.append(Comparison("E[delay | delivered]", seen, predicted, observed.mean, observed.interval))
     return terms

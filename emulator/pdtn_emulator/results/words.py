@@ -1,21 +1,18 @@
-"""A run or a comparison in words, for the terminal and the report alike. A list of rows is a table."""
+"""A run in words, for the terminal and the report alike. A list of rows is a table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from pdtn_emulator.common.wording import (
-    UNITS_S,
     counted,
     length,
-    noted,
     percent,
     percent_range,
     said_first,
     said_last,
     size,
 )
-from pdtn_emulator.results.estimates import Estimate, Group
-from pdtn_emulator.results.ranking import ranked_by_setting, ranking_sentences
 from pdtn_emulator.results.run_result import Comparison, RunResult
+from pdtn_emulator.results.samples import Samples
 
 TextTable = list[list[str]]
 
@@ -45,15 +42,22 @@ def run_words(result: RunResult) -> Iterator[str | TextTable]:
         yield f"While bundles flowed, adverts took {per_node} per node and trial."
     if result.delivery:
         yield ""
-        yield _comparisons("delivered", "predicted", result.delivery)
+        yield _comparisons("delivered", "predicted", result.delivery, result.is_exact)
     for each in result.guarantees:
         yield ""
         yield f"Guarantee {each.guarantee}" + (" (approximate)" if each.approximate else "")
         yield f"{each.mean_copies:.2f} copies each; {each.unpromised:,} of {each.bundles:,} could not be promised."
-        yield _comparisons("", "promised", each.terms)
+        yield _comparisons("", "promised", each.terms, result.is_exact)
+    if result.delivery:
+        yield ""
+        yield from samples_words(result.samples, "The intervals are")
     fates = ", ".join(f"{getattr(result, fate):,} {fate}" for fate in ("delivered", "expired", "dropped", "held"))
     yield ""
     yield f"{counted(result.created, 'bundle')}: {fates}; {counted(result.transmissions, 'transmission')}."
+    if result.delay and result.delay.mean is not None:
+        mean, p90, p99 = map(_delay, (result.delay.mean, result.delay_p90, result.delay_p99))
+        interval = "" if result.is_exact else f" ({length(result.delay.low)} to {length(result.delay.high)})"
+        yield f"Delay: mean {mean}{interval}, 90th percentile {p90}, 99th percentile {p99}."
     if result.forecast_range:
         yield f"The forecast's range, nine times in ten: {percent_range(result.forecast_range)} delivered."
     if result.predicted_delivered != result.predicted_delivered_raw and result.created:
@@ -64,57 +68,31 @@ def run_words(result: RunResult) -> Iterator[str | TextTable]:
     yield from said_last(result.notes)
 
 
-def _comparisons(title: str, forecast_title: str, comparisons: Sequence[Comparison]) -> TextTable:
+def _comparisons(title: str, forecast_title: str, comparisons: Sequence[Comparison], is_exact: bool) -> TextTable:
     rows = [[title, "bundles", forecast_title, "observed", "95% interval"]]
     for each in comparisons:
-        shown = _mean_delay if each.label.startswith("E[") else percent
+        shown = _delay if each.label.startswith("E[") else percent
         interval = " to ".join(map(shown, each.interval)) if each.interval else "–"
         rows.append([each.label, f"{each.bundles:,}", shown(each.predicted), shown(each.observed), interval])
-    return rows
+    return [row[:-1] for row in rows] if is_exact else rows
 
 
-def _mean_delay(seconds: float | None) -> str:
+def _delay(seconds: float | None) -> str:
     return "–" if seconds is None else length(seconds)
 
 
-def compare_words(
-    groups: Sequence[Group], pooled: Sequence[Group], notes: Sequence[str], with_ranking: bool = True
-) -> Iterator[str | TextTable]:
-    """Within each setting, the policy that delivered the most comes first."""
-    yield from _groups_words(groups)
-    if pooled:
-        yield from ("", "Pooled:")
-        yield from _groups_words(pooled)
-    if len({group.policy for group in groups}) > 1 and with_ranking:
-        yield ""
-        yield from ranking_sentences(pooled or groups)
-    yield from noted(notes)
-
-
-def _groups_words(groups: Sequence[Group]) -> Iterator[str | TextTable]:
-    longest_s = max(group.delay.value for group in groups)
-    unit, unit_s = next(((name, size_s) for name, size_s in UNITS_S.items() if longest_s >= 2 * size_s), ("s", 1))
-    has_sizes = any(group.peak_storage_bytes.mean for group in groups)
-
-    def row(group: Group) -> list[str]:
-        return [
-            group.policy,
-            *map(str, group.setting.values()),
-            _shown(group.delivery, percent),
-            _shown(group.delay, lambda seconds: f"{seconds / unit_s:.1f}"),
-            _shown(group.transmissions, "{:.1f}".format),
-            _shown(group.peak_storage_bytes, size) if has_sizes else _shown(group.peak_storage_copies, "{:.0f}".format),
-        ]
-
-    storage = "peak storage" if has_sizes else "peak storage (copies)"
-    header = ["policy", *groups[0].setting, "delivered", f"delay ({unit})", "transmissions per bundle", storage]
-    yield [header, *(row(group) for ranked in ranked_by_setting(groups).values() for group in ranked)]
-    yield ""
-    for over in dict.fromkeys(group.interval_over for group in groups):
-        yield f"In brackets: 95% intervals over {over}."
-
-
-def _shown(estimate: Estimate, text: Callable[[float], str]) -> str:
-    if estimate.mean is None:
-        return "–"
-    return text(estimate.mean) + (f" ({'–'.join(map(text, estimate.interval))})" if estimate.interval else "")
+def samples_words(samples: Samples | None, opening: str) -> Iterator[str]:
+    """What the intervals are taken over, and what narrower ones would need. `opening` begins the first sentence."""
+    if not samples:
+        yield "An earlier release worked out these intervals, and they may be too narrow. Run it again for sound ones."
+        return
+    if samples.is_exact:
+        yield "Nothing in a trial is left to chance, so these figures have no sampling error."
+    else:
+        yield f"{opening} over {samples.label}."
+    if samples.fixed:
+        yield f"The figures are for this seed alone: another would redraw {' and '.join(samples.fixed)}."
+    if narrower := samples.narrower:
+        needed, width = counted(narrower.count, samples.unit), f"{100 * narrower.width:g}"
+        points = "point" if width == "1" else "points"
+        yield f"About {needed} would narrow the interval of the share delivered to a width of {width} {points}."

@@ -32,7 +32,7 @@ def learn_lines(result: LearnResult) -> Iterator[str]:
     verdict = "better" if result.brier < result.constant_brier else "no better"
     yield f"Brier score {result.brier:.3f}: {verdict} than the best constant forecast, {result.constant_brier:.3f}.\n"
     rows = [_row(f"{band.low:.0%} to {band.high:.0%}", band) for band in result.bands]
-    header = ["forecast band", "bundles", "raw", "forecast", "delivered", "95% interval"]
+    header = ["forecast band", "bundles", "raw", "forecast", "delivered"]
     yield from table([header, *rows, _row("all", result.overall)])
     yield ""
     yield from said_last(result.notes)
@@ -41,4 +41,4 @@ def learn_lines(result: LearnResult) -> Iterator[str]:
 
 def _row(label: str, band: Band) -> list[str]:
     shares = map(percent, (band.raw, band.forecast, band.delivered))
-    return [label, f"{band.bundles:,}", *shares, percent_range(band.interval)]
+    return [label, f"{band.bundles:,}", *shares]

@@ -14,17 +14,20 @@ from pdtn_emulator.common.sweeps import Cluster, parallel_map
 from pdtn_emulator.concluding import of_wholes
 from pdtn_emulator.engine.emulation import Emulation, SavedRoutes
 from pdtn_emulator.jobs.compare.entries import CompareEntry, shared_routes
-from pdtn_emulator.jobs.compare.metrics import BufferTimes, metrics_of
+from pdtn_emulator.jobs.compare.metrics import TRIAL_COLUMNS, BufferTimes, metrics_of, rows_by_trial
 from pdtn_emulator.launchers.options import Launch
 from pdtn_emulator.report.writing import write_report
-from pdtn_emulator.results.estimates import Group, Tally, group_of, pooled_group, redrawn_by_seed
+from pdtn_emulator.results.estimates import tail_delays
+from pdtn_emulator.results.groups import Group, Tally, groups_of, pooled_groups
 from pdtn_emulator.results.run_folder import write_settings
+from pdtn_emulator.results.run_result import grouped
 from pdtn_emulator.scenario.memory import require_room
 from pdtn_emulator.scenario.scenario import Scenario
 from pdtn_emulator.start import launched
 
 COMPARE_FORMAT = 1
-_FILE_KEYS = ("replay", "replay.file", "plan", "plan.file", "learn", "learn.file")
+#: The tallies of one setting, with one for each seed.
+_ByPolicy = dict[str, list[Tally]]
 #: With the number of seeds.
 _Job = tuple[Scenario, SavedRoutes | None, int]
 
@@ -33,7 +36,7 @@ _Job = tuple[Scenario, SavedRoutes | None, int]
 class CompareResult:
     """`rows` are those of `results.csv`: one per policy, setting and seed.
 
-    Where the files of contacts were varied, `pooled` has the `groups` again with those files taken together.
+    If a key was to be pooled, `pooled` has the `groups` again with its values taken together.
     """
 
     scenario: str
@@ -54,17 +57,25 @@ class CompareResult:
 
 
 def compare(
-    groups: Sequence[Sequence[CompareEntry]], out: str | Path | None, shows_progress: bool, cluster: Cluster | None
+    groups: Sequence[Sequence[CompareEntry]],
+    pool: str | None,
+    out: str | Path | None,
+    shows_progress: bool,
+    cluster: Cluster | None,
 ) -> CompareResult:
     if not cluster:
         for group in groups:
             require_room(group[0].scenario, group[0].scenario.destinations, "sim")
     with fresh_folder(out, f"{groups[0][0].scenario.name}-compare") as folder:
-        return _compare_into(folder, groups, shows_progress, cluster)
+        return _compare_into(folder, groups, pool, shows_progress, cluster)
 
 
 def _compare_into(
-    folder: Path, groups: Sequence[Sequence[CompareEntry]], shows_progress: bool, cluster: Cluster | None
+    folder: Path,
+    groups: Sequence[Sequence[CompareEntry]],
+    pool: str | None,
+    shows_progress: bool,
+    cluster: Cluster | None,
 ) -> CompareResult:
     entries, first = [entry for group in groups for entry in group], groups[0][0].scenario
     write_settings(folder, first, (path for group in groups for path in group[0].scenario.data_files()))
@@ -73,37 +84,48 @@ def _compare_into(
     jobs = [(scenario, own, seeds) for scenario, own in zip(scenarios, routes, strict=True)]
     played = parallel_map(_play_on_cluster if cluster else _play, jobs, "comparing", shows_progress, cluster)
     metrics, tallies = zip(*played, strict=True)
-    rows = [
-        {"policy": entry.scenario.policy, **entry.setting, "seed": entry.scenario.file.seed, **own}
-        for entry, own in zip(entries, metrics, strict=True)
-    ]
+    names = [{"policy": each.scenario.policy, **each.setting, "seed": each.scenario.file.seed} for each in entries]
+    rows = [name | own for name, own in zip(names, metrics, strict=True)]
     notes = [note for each in scenarios for note in each.notes]
-    if seeds > 1 and not any(map(redrawn_by_seed, scenarios)):
-        notes.append("the contacts are replayed and the traffic is fixed, so every seed gives the same run")
-    by_group = [(group[0], tallies[place * seeds : (place + 1) * seeds]) for place, group in enumerate(groups)]
+    setting_runs = len({each.policy for each in scenarios}) * seeds
+    by_setting = [
+        (entries[at], _by_policy(entries[at : at + setting_runs], tallies[at : at + setting_runs]))
+        for at in range(0, len(entries), setting_runs)
+    ]
+    summed = [group for entry, own in by_setting for group in groups_of(entry.scenario, entry.setting, own)]
+    if seeds > 1 and all(group.samples and group.samples.is_exact for group in summed):
+        notes.append("the contacts are certain and the traffic is fixed, so every seed gives the same run")
     result = CompareResult(
         scenario=first.name,
         seeds=seeds,
-        groups=[group_of(entry.scenario, entry.setting, own) for entry, own in by_group],
+        groups=summed,
         notes=list(dict.fromkeys(notes)),
         rows=rows,
         folder=folder,
-        pooled=_pooled(by_group),
+        pooled=[] if pool is None else _pooled(pool, by_setting),
     )
     write_csv(folder / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
+    trial_rows = (
+        [*name.values(), *row] for name, own in zip(names, tallies, strict=True) for row in rows_by_trial(own)
+    )
+    write_csv(folder / "trials.csv", [*names[0], *TRIAL_COLUMNS], trial_rows)
     write_json(folder / "summary.json", result.as_dict())
     write_report(folder)
     return result
 
 
-def _pooled(by_group: Sequence[tuple[CompareEntry, Sequence[Tally]]]) -> list[Group]:
-    keys = [key for key in by_group[0][0].setting if key in _FILE_KEYS]
-    pools: dict[str, tuple[str, dict[str, object], list[Sequence[Tally]]]] = {}
-    for entry, tallies in by_group:
-        policy, rest = entry.scenario.policy, {key: value for key, value in entry.setting.items() if key not in keys}
-        pools.setdefault(repr((policy, rest)), (policy, rest, []))[2].append(tallies)
-    what = " and ".join(key.removesuffix(".file") for key in keys)
-    return [pooled_group(*pool, what) for pool in pools.values() if keys and len(pool[2]) > 1]
+def _by_policy(entries: Sequence[CompareEntry], tallies: Sequence[Tally]) -> _ByPolicy:
+    places = grouped(range(len(entries)), lambda place: entries[place].scenario.policy)
+    return {policy: [tallies[place] for place in own] for policy, own in places.items()}
+
+
+def _pooled(key: str, by_setting: Sequence[tuple[CompareEntry, _ByPolicy]]) -> list[Group]:
+    """One pool for each setting of the other keys."""
+    pools: dict[str, tuple[dict[str, object], list[_ByPolicy]]] = {}
+    for entry, by_policy in by_setting:
+        rest = {other: value for other, value in entry.setting.items() if other != key}
+        pools.setdefault(repr(rest), (rest, []))[1].append(by_policy)
+    return [group for rest, by_value in pools.values() for group in pooled_groups(key, rest, by_value)]
 
 
 def _play_on_cluster(job: _Job) -> tuple[dict[str, object], Tally]:
@@ -125,7 +147,10 @@ def _play(job: _Job) -> tuple[dict[str, object], Tally]:
         on_record=[buffer_times.record],
     )
     emulation.run()
-    return metrics_of(emulation, buffer_times) | {"predicted": _predicted(emulation, seeds)}, Tally.of(emulation)
+    tally = Tally.of(emulation)
+    p90, p99 = tail_delays(tally.delays_s)
+    extras = {"predicted": _predicted(emulation, seeds), "latency_p90": p90, "latency_p99": p99}
+    return metrics_of(emulation, buffer_times) | extras, tally
 
 
 def _predicted(emulation: Emulation, seeds: int) -> float | None:

@@ -32,14 +32,17 @@ class CompareEntry:
 
 
 def entries_of(
-    document: Document, policies: Sequence[str], settings: Sequence[dict[str, object]], seeds: int
+    document: Document, policies: Sequence[str], settings: Sequence[dict[str, object]], seeds: int, pool: str | None
 ) -> list[list[CompareEntry]]:
-    """One list per setting and policy, with an entry per seed."""
+    """One list per setting and policy, with an entry per seed.
+
+    Each value of the `pool` key has seeds of its own. With the same luck, the values would not be independent samples.
+    """
     if not policies:
         raise InputError("name at least one policy to compare")
     known = {policy: policy_class(policy).defaults for policy in policies}
     shared: dict[Any, Any] = {}
-    groups = []
+    groups, pooled = [], [] if pool is None else _pooled_values(pool, settings)
     for setting in settings:
         if taken := setting.keys() & {"seed", "routing.policy"}:
             raise InputError(f"{min(taken)} cannot be varied here; use --seeds and --policies")
@@ -48,7 +51,8 @@ def entries_of(
         _check_options(varied, file.routing.options, [option for own in known.values() for option in own])
         # An option is for those of the policies that have it.
         plain = varied.with_overrides({"routing.options": {}})
-        by_seed = [plain.with_overrides({"seed": file.seed + n}) for n in range(seeds)]
+        first_seed = file.seed + (0 if pool is None else seeds * pooled.index(repr(setting[pool])))
+        by_seed = [plain.with_overrides({"seed": first_seed + n}) for n in range(seeds)]
         loaded = [_sharing(resolve(each, policies), shared) for each in by_seed]
         for policy, own in known.items():
             options = {key: value for key, value in file.routing.options.items() if key in own}
@@ -56,6 +60,22 @@ def entries_of(
                 check_option(policy, option, value)
             groups.append([CompareEntry(setting, each.with_routing(policy=policy, options=options)) for each in loaded])
     return groups
+
+
+def _pooled_values(key: str, settings: Sequence[dict[str, object]]) -> list[str]:
+    """The `repr` of each, since a value may be a list."""
+    varied = list(settings[0])
+    if not isinstance(key, str):
+        raise InputError(f"pool takes the name of one varied key, not {key!r}")
+    if key not in varied:
+        hint = nearest(key, varied) or f"; list its values, as in --vary {key}=A,B,C"
+        raise InputError(f"cannot pool {key!r}, since it is not varied{hint}")
+    values = list(dict.fromkeys(repr(setting[key]) for setting in settings))
+    if len(set(map(repr, settings))) < len(settings):
+        raise InputError(f"cannot pool {key!r}: a varied value is given twice, and would count as two samples")
+    if len(values) < 2:
+        raise InputError(f"cannot pool {key!r}, since it has only one value")
+    return values
 
 
 def _check_options(document: Document, options: Mapping[str, float], known: Sequence[str]) -> None:

@@ -1,13 +1,28 @@
-"""One run's row of `results.csv`, under The ONE's names where it has one."""
+"""One run's row of `results.csv` and its rows of `trials.csv`, under The ONE's names where it has one."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from statistics import fmean, median_high
 
 from pdtn_agent.protocol.records import BundlesReceived, Created, GivenUp, Record, Removed
 from pdtn_core.contacts.grid import instant
 from pdtn_emulator.engine.emulation import Emulation
+from pdtn_emulator.results.estimates import percentiles_by_row
+from pdtn_emulator.results.groups import Tally
 from pdtn_emulator.scenario.scenario import Scenario
+
+TRIAL_COLUMNS = (
+    "trial",
+    "created",
+    "delivered",
+    "delivery_prob",
+    "latency_avg",
+    "latency_p90",
+    "latency_p99",
+    "transmissions",
+    "peak_storage_bytes",
+    "peak_storage_copies",
+)
 
 
 class BufferTimes:
@@ -73,3 +88,11 @@ def metrics_of(emulation: Emulation, buffer_times: BufferTimes) -> dict[str, obj
         "peak_storage_bytes": max(trial.peak_bytes for trial in trials),
         "peak_storage_copies": max(trial.peak_copies for trial in trials),
     }
+
+
+def rows_by_trial(tally: Tally) -> Iterator[tuple[object, ...]]:
+    """The values of `TRIAL_COLUMNS`."""
+    tails_s = percentiles_by_row(tally.delays_s, (90, 99)).tolist()
+    for trial, (_, created, delivered, delay_s, *costs) in enumerate(tally.totals.tolist()):
+        delays_s = (delay_s / delivered, *tails_s[trial]) if delivered else (None, None, None)
+        yield trial, int(created), int(delivered), delivered / created if created else None, *delays_s, *map(int, costs)

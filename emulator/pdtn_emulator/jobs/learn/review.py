@@ -11,7 +11,6 @@ from pdtn_emulator.central.backtest import calibrated
 from pdtn_emulator.central.forecast import forecast_range, forecasts
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.simulation import central_routes, simulate_on
-from pdtn_emulator.common.statistics import wilson_interval
 from pdtn_emulator.common.wording import NO_SKILL, denials
 from pdtn_emulator.engine.contacts import contacts_of
 from pdtn_emulator.jobs.learn.conditions import conditions
@@ -24,7 +23,10 @@ _BAND_EDGES = (0.0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 
 @dataclass(frozen=True)
 class Band:
-    """The bundles whose calibrated forecast lies from `low` to `high`."""
+    """The bundles whose calibrated forecast lies from `low` to `high`.
+
+    They all share one replay, so `delivered` is exact for it and has no interval.
+    """
 
     low: float
     high: float
@@ -32,7 +34,6 @@ class Band:
     forecast: float
     raw: float
     delivered: float
-    interval: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -110,12 +111,4 @@ def reviewed(scenario: Scenario, proposal: Proposal) -> LearnResult:
 
 def _band(low: float, high: float, rows: Sequence[tuple[float, float, float]]) -> Band:
     forecast, raw, delivered = map(fmean, zip(*rows, strict=True))
-    return Band(
-        low=low,
-        high=high,
-        bundles=len(rows),
-        forecast=forecast,
-        raw=raw,
-        delivered=delivered,
-        interval=wilson_interval(delivered * len(rows), len(rows)),
-    )
+    return Band(low=low, high=high, bundles=len(rows), forecast=forecast, raw=raw, delivered=delivered)
