@@ -33,6 +33,7 @@ nav:
       - Clusters: cluster.md
   - Routing:
       - Policies: policies.md
+      - Intervals and comparisons: statistics.md
       - Contact plans: scheduled.md
       - Contact Graph Routing: cgr.md
       - Learning from a trace: learning.md

@@ -24,16 +24,20 @@ def share_interval(shares):
 
 
 @pytest.mark.parametrize(
-    ("name", "trials", "widest"),
+    ("name", "widest"),
     [
-        ("independent", 500, (0.75, 0.58, 0.24, 0.09)),
-        ("shared", 4000, (0.8, 0.65, 0.31, 0.14)),
-        ("rare storm", 1000, (0.76, 0.6, 0.26, 0.1)),
+        ("independent", (0.75, 0.58, 0.24, 0.09)),
+        ("shared", (0.8, 0.65, 0.31, 0.14)),
+        ("rare storm", (0.76, 0.6, 0.26, 0.1)),
     ],
 )
-def test_the_interval_of_delivery_covers_the_truth(name, trials, widest):
-    """The more the trials vary, the more must be played for their own mean to lie near the truth."""
-    emulations, truth = played(KNOWN[name], trials), KNOWN[name].shares["direct"]
+def test_the_interval_of_delivery_covers_the_truth(name, widest):
+    emulations = played(KNOWN[name], 600)
+    # The studies are drawn from these trials, so their truth is these trials' mean. It differs from the scenario's
+    # only by the luck of 600 trials.
+    whole = compared(emulations)["direct"].delivery
+    truth = whole.mean
+    assert truth == pytest.approx(KNOWN[name].shares["direct"], abs=whole.high - whole.low)
     for size, most in zip(SIZES, widest, strict=True):
         drawn = list(studies(emulations, size, 200))
         tables = [BundleTable(each["direct"].outcomes, {}) for each in drawn]
