@@ -21,4 +21,7 @@ SPAN_S = 3660 * 86400.0
 # Of a movement file, which is read a piece at a time.
 POSITIONS = 1_000_000_000
 TRIALS = 1_000_000
+# Of one sweep, over all its settings, seeds, and policies or destinations.
+SWEEP_RUNS = 100_000
+SWEEP_TRIALS = 20_000_000
 NAME_CHARACTERS = 200

@@ -18,6 +18,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any, Protocol, TypeVar
 
 from pdtn_core.errors import InputError, RunError
+from pdtn_emulator.common import limits
 from pdtn_emulator.common.progress import progress
 
 Item = TypeVar("Item")
@@ -36,13 +37,26 @@ class Cluster(Protocol):
     ) -> Iterator[tuple[int, Result]]: ...
 
 
-def settings_of(vary: Vary) -> list[dict[str, object]]:
+def check_run_count(runs: int) -> None:
+    if runs > limits.SWEEP_RUNS:
+        raise InputError(
+            f"the sweep has more runs than the limit of {limits.SWEEP_RUNS:,}: "
+            "there is one for every setting, seed, and policy or destination"
+        )
+
+
+def settings_of(vary: Vary, runs_each: int = 1) -> list[dict[str, object]]:
     """Every combination of values, as overrides, with the last key changing fastest. Without keys, one empty one."""
-    choices = {}
+    choices, runs = {}, runs_each
+    check_run_count(runs)
     for key, values in (vary or {}).items():
-        choices[key] = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+        is_list = isinstance(values, Iterable) and not isinstance(values, str)
+        # The values may be a huge range, or have no end.
+        choices[key] = list(itertools.islice(values, limits.SWEEP_RUNS + 1)) if is_list else []
         if not choices[key]:
             raise InputError(f"{key} needs a list of values to vary over")
+        runs *= len(choices[key])
+        check_run_count(runs)
     return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
 
 

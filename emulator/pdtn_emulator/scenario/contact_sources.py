@@ -35,6 +35,13 @@ class ContactSources:
         """The file read last comes first: one that is replayed has the places during the run."""
         return {node: place for each in self.files for node, place in each.places.items()}
 
+    def looped_contacts(self, section: FileSection) -> int:
+        """Reads the file, and says how many contacts its loop will make, if it has one."""
+        read = self._file_of(section)
+        if not read.period_s:
+            return 0
+        return math.ceil(self._end_s / read.period_s) * sum(each.end_s != math.inf for each in read.contacts)
+
     def contacts(self, key: str, section: FileSection) -> list[Contact]:
         read = self._file_of(section)
         if isinstance(section, PlanSection) and section.probability < 1:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from statistics import fmean
 
 from msgspec import structs
 
@@ -30,7 +31,17 @@ def fragment_bytes(file: ScenarioFile, links: Sequence[Link]) -> int:
 
 
 def fragment_count(bundle: Bundle, max_bytes: int) -> int:
-    return -(-bundle.size // max_bytes) if bundle.size > max_bytes else 1
+    return _pieces(bundle.size, max_bytes)
+
+
+def _pieces(size: int, max_bytes: int) -> int:
+    return -(-size // max_bytes) if size > max_bytes else 1
+
+
+def mean_fragment_count(least_bytes: int, most_bytes: int, max_bytes: int) -> float:
+    """Of bundles whose sizes are drawn from that range, judged by about a thousand sizes that are spread over it."""
+    sizes = range(least_bytes, most_bytes + 1, (most_bytes - least_bytes) // 1000 + 1)
+    return fmean(_pieces(size, max_bytes) for size in sizes)
 
 
 def fragments_of(bundle: Bundle, max_bytes: int) -> Iterator[Bundle]:

@@ -11,12 +11,10 @@ from pdtn_core.contacts.grid import Grid, instant
 from pdtn_core.contacts.links import Link, Meeting, Risk, Span, Window
 from pdtn_core.errors import InputError
 from pdtn_core.units import format_duration
-from pdtn_emulator.common import limits
 from pdtn_emulator.common.values import whole_steps
 from pdtn_emulator.scenario.local_time import in_clock_time
 from pdtn_emulator.scenario.model import LinkSection, OnceSection, ScenarioFile, TopologySection
 from pdtn_emulator.scenario.risks import named
-from pdtn_emulator.scenario.steps import step_advice
 
 _RANDOM_PROFILE_DENSITY = 0.1
 
@@ -30,11 +28,6 @@ def link_of(section: LinkSection, grid: Grid, risks: Mapping[str, Risk], zone: t
     if period_s and section.once is not None:
         whole_steps(period_s, grid, "the period")
     spans = section.windows or section.once or []
-    if (
-        period_s
-        and sum(max(0, grid.end_s - max(span.start, grid.start_s)) / period_s for span in spans) > limits.CONTACTS
-    ):
-        raise InputError(f"the period repeats these contacts more often than the limit of {limits.CONTACTS:,}")
     if period_s and any(instant(span.end - span.start) > period_s for span in spans):
         raise InputError("a contact lasts longer than its period")
     windows = tuple(
@@ -87,29 +80,33 @@ def _meeting(section: OnceSection, grid: Grid) -> Meeting:
 def generated_links(file: ScenarioFile, grid: Grid) -> list[Link]:
     assert file.topology
     topology, draws = file.topology, random.Random(f"topology {file.seed}")
-    pairs = _pairs(topology, draws)
+    names = node_names(topology)
+    pairs = [(names[a], names[b]) for a, b in _pairs(topology, draws)]
     if isinstance(topology.profile, str):
-        if len(pairs) * grid.steps > limits.PROFILE_VALUES:
-            advice = step_advice(file, lambda steps: len(pairs) * steps <= limits.PROFILE_VALUES)
-            raise InputError(
-                f"{len(pairs):,} random profiles of {grid.steps:,} steps would not fit in memory: "
-                f"the limit is {limits.PROFILE_VALUES:,} values; use {advice}"
-            )
-        return [Link(f"n{a}", f"n{b}", profile=_random_profile(grid.steps, draws)) for a, b in pairs]
+        return [Link(a, b, profile=_random_profile(grid.steps, draws)) for a, b in pairs]
     profile, period_s = _profile(topology.profile, None, grid)
-    return [Link(f"n{a}", f"n{b}", profile=profile, period_s=period_s) for a, b in pairs]
+    return [Link(a, b, profile=profile, period_s=period_s) for a, b in pairs]
 
 
 def _random_profile(steps: int, draws: random.Random) -> tuple[float, ...]:
     return tuple(draws.random() if draws.random() < _RANDOM_PROFILE_DENSITY else 0.0 for _ in range(steps))
 
 
-def _pairs(topology: TopologySection, draws: random.Random) -> list[tuple[int, int]]:
+def node_names(topology: TopologySection) -> list[str]:
+    return [f"n{number}" for number in range(topology.nodes)]
+
+
+def link_count(topology: TopologySection) -> int:
     count = topology.nodes
     possible = count * (count - 1) // 2
-    wanted = possible if topology.kind == "complete" else min(possible, round(count * topology.degree / 2))
-    if topology.kind in ("complete", "random") and wanted > limits.LINKS:
-        raise InputError(f"the topology has {wanted:,} links, more than the limit of {limits.LINKS:,}")
+    if topology.kind == "random":
+        return max(count - 1, round(min(possible, count * topology.degree / 2)))
+    # The other kinds have at most two links for each node, which are quickly listed.
+    return possible if topology.kind == "complete" else len(_pairs(topology, random.Random(0)))
+
+
+def _pairs(topology: TopologySection, draws: random.Random) -> list[tuple[int, int]]:
+    count = topology.nodes
     if topology.kind == "complete":
         return list(combinations(range(count), 2))
     if topology.kind == "grid":
@@ -123,6 +120,7 @@ def _pairs(topology: TopologySection, draws: random.Random) -> list[tuple[int, i
     order = draws.sample(range(count), count)
     tree = [(order[place], order[draws.randrange(place)]) for place in range(1, count)]
     pairs = {(min(pair), max(pair)) for pair in tree}
+    wanted = link_count(topology)
     while len(pairs) < wanted:
         a, b = sorted(draws.sample(range(count), 2))
         pairs.add((a, b))

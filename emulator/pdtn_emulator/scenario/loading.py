@@ -12,15 +12,17 @@ from pdtn_core.errors import InputError
 from pdtn_core.routing.order_spec import SCHEDULED
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.shipped_files import shipped_scenarios
+from pdtn_emulator.common.sweeps import Vary, settings_of
 from pdtn_emulator.common.values import look_alikes, nearest
 from pdtn_emulator.common.wording import listed
 from pdtn_emulator.contacts.contact_file import Contact, links_of_plan
 from pdtn_emulator.learning.estimator import Tuning, best_tuning, learned_links
 from pdtn_emulator.scenario.contact_sources import ContactSources
+from pdtn_emulator.scenario.counting import check_counts, check_node_count, periodic_contacts, written_nodes
 from pdtn_emulator.scenario.data_files import find_data_files
 from pdtn_emulator.scenario.document import Document, document_of, read_document
 from pdtn_emulator.scenario.faults import events_of
-from pdtn_emulator.scenario.fragments import cut_up, fragment_count
+from pdtn_emulator.scenario.fragments import cut_up, fragment_bytes, fragment_count
 from pdtn_emulator.scenario.groups import Groups
 from pdtn_emulator.scenario.links import generated_links, link_of, noisy_links
 from pdtn_emulator.scenario.local_time import local_time_notes
@@ -28,7 +30,7 @@ from pdtn_emulator.scenario.memory import loading_shortage
 from pdtn_emulator.scenario.model import FileSection, RoutingSection, ScenarioFile
 from pdtn_emulator.scenario.risks import risks_of
 from pdtn_emulator.scenario.scenario import Scenario
-from pdtn_emulator.scenario.steps import step_advice, with_step
+from pdtn_emulator.scenario.steps import with_step
 from pdtn_emulator.scenario.traffic import bundles_of
 from pdtn_emulator.scenario.training import training_notes, training_part
 from pdtn_emulator.scenario.validation import validated
@@ -58,8 +60,32 @@ def resolve(document: Document, policies: Sequence[str] = ()) -> Scenario:
     return _Resolver(document, validated(document), policies).scenario()
 
 
+def sweep_settings(document: Document, vary: Vary, seeds: int, policies: Sequence[str] = ()) -> list[dict[str, object]]:
+    """The settings of a sweep, each held against the limits before the first is loaded.
+
+    With `policies` the sweep compares those, and so plays the scenario's trials for each of them and each seed.
+    """
+    runs_each, trials = seeds * max(1, len(policies)), 0
+    settings = settings_of(vary, runs_each)
+    for setting in settings:
+        # A comparison gives an option only to those of its policies that have it.
+        varied = document.with_overrides(setting | ({"routing.options": {}} if policies else {}))
+        file = validated(varied)
+        _Resolver(varied, file, policies)
+        trials += runs_each * file.trials if policies else 0
+        if trials > limits.SWEEP_TRIALS:
+            raise InputError(
+                f"the sweep has more trials than the limit of {limits.SWEEP_TRIALS:,}, "
+                "counting those of every setting, policy and seed"
+            )
+    return settings
+
+
 class _Resolver:
-    """Builds one `Scenario` from a validated file. It reads each contact file once, and gives each error a line."""
+    """Builds one `Scenario` from a validated file. It reads each contact file once, and gives each error a line.
+
+    Making one already refuses whatever can be seen to be past a limit without reading those files.
+    """
 
     def __init__(self, document: Document, file: ScenarioFile, policies: Sequence[str]) -> None:
         self._for_any_policy = bool(policies)
@@ -71,14 +97,12 @@ class _Resolver:
         with self._document.at("risks"):
             self._risks = risks_of(file)
         self._grid = Grid(file.start, file.step, Grid(0, file.step, 0).steps_covering(file.duration))
+        check_counts(document, file, self._grid)
         self._sources = ContactSources(document, file, self._grid.end_s, self._risks, self._notes)
 
     def scenario(self) -> Scenario:
         file, grid = self._file, self._grid
-        if grid.steps > limits.STEPS:
-            advice = step_advice(file, lambda steps: steps <= limits.STEPS)
-            problem = f"{grid.steps:,} steps are more than the limit of {limits.STEPS:,}; use {advice}"
-            raise self._document.error(("step",), problem)
+        self._read_files()
         scenario = self._with_links(
             Scenario(document=self._document, file=file, grid=grid, nodes=(), links=(), real_links=())
         )
@@ -90,8 +114,6 @@ class _Resolver:
         nodes = linked.union(*(each.nodes() for each in self._sources.files))
         if not nodes:
             raise self._document.error((), "the scenario has no network; give links, topology, plan, learn or replay")
-        with self._document.at():
-            _check_node_count(len(nodes))
         self._notes += [note for note in look_alikes(nodes) if not any(note in each for each in self._notes)]
         self._notes += local_time_notes(file, file.start, file.end_s)
         for name in file.nodes:
@@ -103,7 +125,8 @@ class _Resolver:
         latent = tuple(Link(event.link.a, event.link.b) for event in events if event.link)
         kinds = {name: members for each in self._sources.files[::-1] for name, members in each.groups.items()}
         groups = Groups(self._document, file, nodes, kinds)
-        bundles = bundles_of(self._document, file, groups, sorted(linked or nodes), self._notes)
+        cut_to = fragment_bytes(file, scenario.links) if file.fragment else None
+        bundles = bundles_of(self._document, file, groups, sorted(linked or nodes), cut_to, self._notes)
         scenario = replace(
             scenario,
             nodes=tuple(sorted(nodes)),
@@ -128,6 +151,18 @@ class _Resolver:
                 if option not in known:
                     raise InputError(f"{routing.policy} has no option {option!r}{nearest(option, known)}")
                 check_option(routing.policy, option, value)
+
+    def _read_files(self) -> None:
+        """Count the nodes and the looping contacts of all contact files, before anything is built from one."""
+        file = self._file
+        nodes, contacts = written_nodes(file), periodic_contacts(file, self._grid)
+        for key, section in (("plan", file.plan), ("learn", file.learn), ("replay", file.replay)):
+            if section:
+                with self._document.at(key):
+                    contacts += self._sources.looped_contacts(section)
+                    check_node_count(len(nodes.union(*(each.nodes() for each in self._sources.files))))
+                    if contacts > limits.CONTACTS:
+                        raise InputError(f"loops and periods make more contacts than the limit of {limits.CONTACTS:,}")
 
     def _with_links(self, scenario: Scenario) -> Scenario:
         file, grid = self._file, self._grid
@@ -155,9 +190,7 @@ class _Resolver:
 
     def _contacts(self, key: str, section: FileSection) -> list[Contact]:
         with self._document.at(key):
-            contacts = self._sources.contacts(key, section)
-            _check_node_count(max(len(each.nodes()) for each in self._sources.files))
-        return contacts
+            return self._sources.contacts(key, section)
 
     def _note_unused_risks(self, scenario: Scenario) -> None:
         if self._risks and not self._file.faults:
@@ -174,8 +207,3 @@ def _fragmented(scenario: Scenario) -> Scenario:
         raise InputError(problem)
     fragments, wholes = cut_up(bundles, [size] * len(bundles))
     return replace(scenario, bundles=fragments, wholes=wholes)
-
-
-def _check_node_count(count: int) -> None:
-    if count > limits.NODES:
-        raise InputError(f"{count:,} nodes are more than the limit of {limits.NODES:,}")

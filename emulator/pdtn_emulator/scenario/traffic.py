@@ -2,7 +2,7 @@
 
 import itertools
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import attrgetter
 from pathlib import Path
 
@@ -19,53 +19,104 @@ from pdtn_emulator.contacts.table import DelimitedTable
 from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.contacts.traffic import TrafficRow, read_traffic_table
 from pdtn_emulator.scenario.document import Document
-from pdtn_emulator.scenario.generated_traffic import Flow, generated_flows
+from pdtn_emulator.scenario.fragments import mean_fragment_count
+from pdtn_emulator.scenario.generated_traffic import Amount, Flow, amount_of, generated_flows, pair_count
 from pdtn_emulator.scenario.groups import Groups
 from pdtn_emulator.scenario.memory import loading_shortage
 from pdtn_emulator.scenario.model import ScenarioFile, TrafficSection
 
 _MAX_NOTES = 5
+# So few bundles are quickly built, and their fragments can then be counted exactly.
+_FEW_BUNDLES = 100_000
+
+
+def check_generated_traffic(document: Document, file: ScenarioFile, groups: Groups | None) -> None:
+    """Without `groups`, since the nodes are not yet known, each entry counts as if it had one pair of ends."""
+    talkers = sorted(groups.nodes) if groups else []
+
+    def least(section: TrafficSection) -> Amount:
+        if section.file is not None:
+            return Amount(0, 0)
+        return amount_of(section, file, pair_count(section, groups, talkers) if groups else 1)
+
+    _amounts(document, file, least)
+
+
+def _amounts(document: Document, file: ScenarioFile, amount: Callable[[TrafficSection], Amount]) -> list[Amount]:
+    """Of each entry. It refuses the entry with which they become too many."""
+    amounts, total = [], 0
+    for index, section in enumerate(file.traffic):
+        with document.at("traffic", index):
+            amounts.append(amount(section))
+            total += amounts[-1].bundles
+            if total > limits.BUNDLES:
+                together = "with the entries before it, " if total > amounts[-1].bundles else ""
+                hint = "; merge makes them fewer" if section.every else ""
+                raise InputError(f"{together}{total:,} bundles are more than the limit of {limits.BUNDLES:,}{hint}")
+            if problem := loading_shortage(total):
+                raise InputError(problem)
+    return amounts
+
+
+def _check_fragments(file: ScenarioFile, amounts: Sequence[Amount], max_bytes: int) -> None:
+    """An estimate, since sizes and times are yet to be drawn. A file has its own sizes, so its rows count once."""
+    total = 0.0
+    for section, amount in zip(file.traffic, amounts, strict=True):
+        parts = amount.unmerged // (amount.bundles or 1) if section.file is None else 0
+        least, most = (section.size, section.size) if isinstance(section.size, int) else section.size
+        total += amount.bundles * amount.share_in_run * mean_fragment_count(least * parts, most * parts, max_bytes)
+    if total > limits.BUNDLES:
+        fragments = f"about {total:,.0f} fragments of {max_bytes:,} bytes"
+        raise InputError(f"{fragments} are more than the limit of {limits.BUNDLES:,}")
 
 
 def bundles_of(
-    document: Document, file: ScenarioFile, groups: Groups, talkers: Sequence[str], notes: list[str]
+    document: Document,
+    file: ScenarioFile,
+    groups: Groups,
+    talkers: Sequence[str],
+    fragment_bytes: int | None,
+    notes: list[str],
 ) -> list[Bundle]:
-    """By time of creation. Patterns choose among `talkers`. What the files' readers remark on is added to `notes`."""
-    entries: list[tuple[list[TrafficRow], list[Flow]]] = []
+    """By time of creation. Patterns choose among `talkers`. What the files' readers remark on is added to `notes`.
+
+    They are counted before any is made, and so are their fragments if they will be cut to `fragment_bytes`.
+    """
+
+    def amount(section: TrafficSection) -> Amount:
+        if section.file is None:
+            return amount_of(section, file, pair_count(section, groups, talkers))
+        # Reading the rows takes far longer than counting the lines, of which the first is usually a header. A pipe
+        # cannot be read twice.
+        path = document.path.parent / section.file
+        rows = max(0, read_text(path).count("\n") - 1) if path.is_file() else 0
+        return Amount(rows, rows)
+
+    amounts = _amounts(document, file, amount)
+    if fragment_bytes and sum(each.bundles for each in amounts) > _FEW_BUNDLES:
+        with document.at("fragment"):
+            _check_fragments(file, amounts, fragment_bytes)
+    rows: dict[int, list[TrafficRow]] = {}
     named: dict[str, TrafficRow] = {}
-    merged: list[Flow] = []
-    total = 0
     for index, section in enumerate(file.traffic):
-        where, room = document.where(("traffic", index)), limits.BUNDLES + 1 - total
-        rows: list[TrafficRow] = []
-        flows: list[Flow] = []
-        with document.at("traffic", index):
-            if section.file is not None:
-                rows += itertools.islice(_from_file(document.path.parent / section.file, section, file, notes), room)
-            else:
-                draws = random.Random(f"traffic {file.seed} {index}")
-                flows += itertools.islice(generated_flows(section, file, groups, talkers, draws), room)
-        entries.append((rows, flows))
-        merged += flows if section.merge else ()
-        total += len(rows) + sum(flow.bundles for flow in flows)
-        if total > limits.BUNDLES:
-            advice = f": {total:,} bundles are more than" if len(flows) == 1 else ": more bundles than"
-            hint = "; merge makes them fewer" if section.every else ""
-            raise InputError(f"{where}{advice} the limit of {limits.BUNDLES:,}{hint}")
-        if problem := loading_shortage(total):
-            raise InputError(f"{where}: {problem}")
-        _check(rows, groups.nodes, named)
-    notes += _merging_notes(merged)
+        if section.file is not None:
+            with document.at("traffic", index):
+                rows[index] = list(_from_file(document.path.parent / section.file, section, file, notes))
+            _check(rows[index], groups.nodes, named)
+    notes += _merging_notes([own for section, own in zip(file.traffic, amounts, strict=True) if section.merge])
     if file.traffic_scale != 1 and not any(each.pattern or each.every or each.count for each in file.traffic):
         notes.append("traffic_scale changes nothing, since no traffic is generated or repeats")
 
     free_ids = (name for number in itertools.count() if (name := f"b{number}") not in named)
     bundles: list[Bundle] = []
-    for index, (section, (rows, flows)) in enumerate(zip(file.traffic, entries, strict=True)):
+    for index, section in enumerate(file.traffic):
         sizes = _sizes(section.size, random.Random(f"sizes {file.seed} {index}"))
-        bundles += (_bundle(row.id or next(free_ids), row, section, next(sizes)) for row in rows)
-        for flow in flows:
-            bundles += _bundles_in(flow, section, sizes, free_ids)
+        if section.file is not None:
+            bundles += (_bundle(row.id or next(free_ids), row, section, next(sizes)) for row in rows[index])
+        elif amounts[index].bundles:
+            draws = random.Random(f"traffic {file.seed} {index}")
+            for flow in generated_flows(section, file, groups, talkers, draws):
+                bundles += _bundles_in(flow, section, sizes, free_ids)
     bundles.sort(key=attrgetter("created_s"))
     return bundles
 
@@ -84,7 +135,7 @@ def _check(rows: Sequence[TrafficRow], nodes: set[str], named: dict[str, Traffic
             raise InputError(f"{row.where}: the id {row.id!r} is already used at {named[row.id].where}")
 
 
-def _merging_notes(merged: Sequence[Flow]) -> list[str]:
+def _merging_notes(merged: Sequence[Amount]) -> list[str]:
     before, after = sum(each.unmerged for each in merged), sum(each.bundles for each in merged)
     if before == after:
         return []

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.files import fresh_folder
-from pdtn_emulator.common.sweeps import Cluster, Vary, parallel_calls, settings_of
+from pdtn_emulator.common.sweeps import Cluster, Vary, check_run_count, parallel_calls
 from pdtn_emulator.jobs.converge.job import Finished, Job, require_room_for, run_here, run_on_cluster
 from pdtn_emulator.jobs.converge.result import ConvergeResult, Row, write_results
 from pdtn_emulator.launchers.options import Launch
 from pdtn_emulator.report.writing import write_report
 from pdtn_emulator.results.run_folder import write_settings
-from pdtn_emulator.scenario.loading import Source, find_document, resolve
+from pdtn_emulator.scenario.loading import Source, find_document, resolve, sweep_settings
 from pdtn_emulator.scenario.scenario import Scenario
 
 
@@ -32,10 +32,10 @@ class Sweep:
 
 
 def converge(sweep: Sweep, out: str | Path | None, shows_progress: bool, cluster: Cluster | None) -> ConvergeResult:
-    settings = settings_of(sweep.vary)
-    if "seed" in settings[0] or sweep.seeds < 1:
+    if "seed" in (sweep.vary or ()) or sweep.seeds < 1:
         raise InputError("choose seeds with --seed for the first, and --seeds for how many (at least 1)")
     document = find_document(sweep.source).with_overrides(sweep.overrides)
+    settings = sweep_settings(document, sweep.vary, sweep.seeds)
     is_simulated = sweep.launch.launcher == "sim"
 
     @functools.lru_cache(maxsize=1)
@@ -48,6 +48,7 @@ def converge(sweep: Sweep, out: str | Path | None, shows_progress: bool, cluster
     for place in reversed(range(len(settings))):
         first = loaded(place, None)
         seeds, destinations = range(first.file.seed, first.file.seed + sweep.seeds), _destinations(first, sweep)
+        check_run_count(len(jobs) + sweep.seeds * len(destinations))
         if not cluster:
             require_room_for(first, destinations[0], sweep.launch)
         jobs[:0] = [(place, seed, destination) for seed in seeds for destination in destinations]
