@@ -32,7 +32,8 @@ def check_counts(document: Document, file: ScenarioFile, grid: Grid) -> None:
     nodes = written_nodes(file)
     with document.at():
         check_node_count(len(nodes))
-    are_all_known = nodes and not (file.plan or file.learn or file.replay)
+    # A topology is the one thing that is slow to build and yet names its nodes beforehand.
+    are_all_known = file.topology and not (file.plan or file.learn or file.replay)
     check_generated_traffic(document, file, Groups(document, file, nodes, {}) if are_all_known else None)
 
 

@@ -31,7 +31,7 @@ _FEW_BUNDLES = 100_000
 
 
 def check_generated_traffic(document: Document, file: ScenarioFile, groups: Groups | None) -> None:
-    """Without `groups`, since the nodes are not yet known, each entry counts as if it had one pair of ends."""
+    """Without `groups`, each entry counts as if it had one pair of ends."""
     talkers = sorted(groups.nodes) if groups else []
 
     def least(section: TrafficSection) -> Amount:
@@ -53,8 +53,8 @@ def _amounts(document: Document, file: ScenarioFile, amount: Callable[[TrafficSe
                 together = "with the entries before it, " if total > amounts[-1].bundles else ""
                 hint = "; merge makes them fewer" if section.every else ""
                 raise InputError(f"{together}{total:,} bundles are more than the limit of {limits.BUNDLES:,}{hint}")
-            if problem := loading_shortage(total):
-                raise InputError(problem)
+    if problem := loading_shortage(total):
+        raise document.error(("traffic",), problem)
     return amounts
 
 
