@@ -6,11 +6,11 @@ from pathlib import Path
 from pdtn.api.arguments import Overrides, Time, overriding
 from pdtn.api.clusters import cluster_at
 from pdtn_core.errors import InputError
-from pdtn_emulator.common.sweeps import Vary, settings_of
+from pdtn_emulator.common.sweeps import Vary
 from pdtn_emulator.jobs.compare import comparison
 from pdtn_emulator.jobs.compare.comparison import CompareResult
 from pdtn_emulator.jobs.compare.entries import entries_of
-from pdtn_emulator.scenario.loading import Source, find_document
+from pdtn_emulator.scenario.loading import Source, find_document, sweep_settings
 
 
 def compare(
@@ -40,6 +40,6 @@ def compare(
     document = find_document(scenario).with_overrides(
         overriding(overrides, None, copies, step, seed=seed, trials=trials)
     )
-    groups = entries_of(document, names, settings_of(vary), seeds, pool)
+    groups = entries_of(document, names, sweep_settings(document, vary, seeds, names), seeds, pool)
     with cluster_at(cluster) as connected:
         return comparison.compare(groups, pool, out, progress, connected)

@@ -6,6 +6,7 @@ import json
 import random
 import tracemalloc
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
@@ -158,9 +159,17 @@ def test_bundles_outside_the_run_make_no_fragments(monkeypatch):
         ({"vary": {"traffic_scale": [1, 2, 1]}, "overrides": {"traffic": MANY}}, "30,000,000 bundles"),
     ],
 )
-def test_a_sweep_is_counted_before_its_first_run_is_loaded(sweep, problem):
+@pytest.mark.parametrize("command", [pdtn.converge, partial(pdtn.compare, policies=["ranked"])])
+def test_a_sweep_is_counted_before_its_first_run_is_loaded(command, sweep, problem):
     with refused_in_little_memory(problem):
-        pdtn.converge(line(), **sweep)
+        command(line(), **sweep)
+
+
+def test_each_policy_of_a_comparison_counts():
+    with pytest.raises(pdtn.InputError, match="more runs than the limit"):
+        pdtn.compare(line(), ["ranked", "direct"], seeds=limits.SWEEP_RUNS)
+    with pytest.raises(pdtn.InputError, match="more trials than the limit"):
+        pdtn.compare(line(), ["ranked", "direct"], seeds=6, vary={"trials": [900_000, 1_000_000]})
 
 
 def test_each_destination_of_a_sweep_counts():
