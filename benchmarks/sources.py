@@ -1,6 +1,6 @@
 """Time and memory of loading orbits, a timetable and movement, each at two sizes.
 
-python benchmarks/sources.py [orbits | timetable | movement ...]
+python benchmarks/sources.py [orbits | timetable | movement | traffic ...]
 """
 
 import json
@@ -15,7 +15,7 @@ from measuring import measure
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.sources import write_city_feed, write_constellation
 
-NODES, SIDE_M, SAMPLE_S = 1000, 4000, 5
+NODES, SIDE_M, SAMPLE_S, TRIP_S = 1000, 4000, 5, 200
 Case = tuple[str, list[object]]
 
 
@@ -47,9 +47,27 @@ def movement(folder: Path) -> Iterator[Case]:
         yield f"{NODES:,} walkers sampled every {SAMPLE_S} s, {hours} hours", [folder / "walk.one", "--range", 50]
 
 
+def traffic(folder: Path) -> Iterator[Case]:
+    """SUMO's FCD, with a car that departs each second and drives straight on."""
+    for cars in (3000, 12_000):
+        draws = np.random.default_rng(0)
+        starts, velocities = draws.uniform(0, SIDE_M, (cars, 2)), draws.uniform(-10, 10, (cars, 2))
+        with (folder / "fcd.xml").open("w") as file:
+            file.write("<fcd-export>\n")
+            for time_s in range(cars):
+                driving = np.arange(max(0, time_s - TRIP_S), time_s + 1)
+                places = starts[driving] + velocities[driving] * (time_s - driving)[:, None]
+                file.write(f'<timestep time="{time_s}.00">\n')
+                for car, (x, y) in zip(driving.tolist(), places.tolist(), strict=True):
+                    file.write(f'<vehicle id="{car}" x="{x:.2f}" y="{y:.2f}" type="car" speed="9.00" lane="a_0"/>\n')
+                file.write("</timestep>\n")
+            file.write("</fcd-export>\n")
+        yield f"{cars:,} cars in FCD, for {TRIP_S} s each", [folder / "fcd.xml", "--range", 50]
+
+
 def main() -> None:
     print(f"{'source':46} contacts  seconds  peak MB")
-    kinds = {each.__name__: each for each in (orbits, timetable, movement)}
+    kinds = {each.__name__: each for each in (orbits, timetable, movement, traffic)}
     with tempfile.TemporaryDirectory() as folder:
         for kind in sys.argv[1:] or kinds:
             for title, arguments in kinds[kind](Path(folder)):

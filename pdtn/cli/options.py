@@ -92,8 +92,8 @@ def reading_options(function: Function) -> Function:
     decorators = (
         click.option(
             "--format",
-            help="tij, csv, one, ion, dtnsim, pycgr, hdtn, asabr, ccp, pons, ccsds, tvg, gmat, stk, tle, gtfs or "
-            "positions.  [default: by content]",
+            help="tij, csv, one, ion, dtnsim, pycgr, hdtn, asabr, ccp, pons, ccsds, tvg, gmat, stk, tle (also "
+            "for OMM), gtfs or positions (also for GPX and FCD).  [default: by content]",
         ),
         click.option(
             "--columns",
@@ -110,6 +110,11 @@ def reading_options(function: Function) -> Function:
         click.option("--stations", metavar="FILE", help="Orbits: a table of name, latitude and longitude."),
         click.option("--min-elevation", metavar="DEG", help="Orbits: where a pass begins and ends.  [default: 10]"),
         click.option("--range", metavar="METRES", help="Movement: how far a radio reaches."),
+        click.option(
+            "--max-gap",
+            metavar="TIME",
+            help="Movement: a node is absent during a longer gap.  [default: by its usual interval]",
+        ),
         click.option("--dwell", metavar="TIME", help="GTFS: the least time at a stop.  [default: 30s]"),
         click.option("--routes", metavar="ROUTE,...", help="GTFS: only these, by id or name."),
         click.option("--stops", metavar="STOP,...", help="GTFS: only these, by id or name."),

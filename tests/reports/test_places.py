@@ -53,7 +53,7 @@ def test_stations_and_ground_tracks(cases):
 
 @pytest.mark.parametrize(("titles", "label"), [("x,y", "x (metres)"), ("lon,lat", "longitude (degrees east)")])
 def test_movement_is_drawn_in_the_units_of_its_file(titles, label):
-    Path("walk.csv").write_text(f"node,time,{titles}\na,0,10,20\nb,0,11,21\nb,100,10,20\n")
+    Path("walk.csv").write_text(f"node,time,{titles}\na,0,10,20\nb,0,11,21\nb,100,10,20\nb,200,10,20\n")
     plot = plots_of({"duration": 200, "plan": {"file": "walk.csv", "range": 1}})["map"]
     assert plot.x.label == label
     assert dots(plot) == {"a": pytest.approx((10, 20)), "b": pytest.approx((11, 21))}

@@ -7,6 +7,9 @@ from pathlib import Path
 
 from sgp4.io import fix_checksum
 
+import pdtn
+from support.files import saved
+
 MARCH_1 = 1_772_323_200
 
 
@@ -22,6 +25,15 @@ def element_set(
     return f"{fix_checksum(first)}\n{fix_checksum(second)}\n"
 
 
+STATIONS = "name,latitude,longitude,altitude_m\nNorth,69.0,19.0,100\nSouth,-46.5,-70.25,1200\n"
+ONE = "CUBE\n" + element_set(90001)
+
+
+def passes(elements=ONE, stations=STATIONS, **flags):
+    flags = {"start": "2026-03-01", "duration": "1d"} | flags
+    return pdtn.contacts(saved(elements, "sky.txt"), stations=saved(stations, "stations.csv"), **flags)
+
+
 def write_constellation(folder, satellites, stations):
     draws = random.Random(0)
     sets = (
@@ -31,6 +43,12 @@ def write_constellation(folder, satellites, stations):
     places = (f"gs{n},{draws.uniform(-60, 75):.2f},{draws.uniform(-180, 180):.2f}\n" for n in range(stations))
     Path(folder, "orbits.tle").write_text("".join(sets))
     Path(folder, "stations.csv").write_text("name,latitude,longitude\n" + "".join(places))
+
+
+def met(content, range=50, **flags):
+    """The contacts of a movement file, as two nodes, a start and an end."""
+    rows = pdtn.contacts(saved(content), range=range, **flags).rows
+    return [(*sorted((row["a"], row["b"])), row["start"], row["end"]) for row in rows]
 
 
 FEED = {

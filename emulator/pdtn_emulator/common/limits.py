@@ -20,6 +20,8 @@ CONTACTS = 20_000_000
 SPAN_S = 3660 * 86400.0
 # Of a movement file, which is read a piece at a time.
 POSITIONS = 1_000_000_000
+# Of a file of orbital elements, a table of stations or a GPX file, each of which is held in memory.
+SOURCE_BYTES = 100_000_000
 TRIALS = 1_000_000
 # Of one sweep, over all its settings, seeds, and policies or destinations.
 SWEEP_RUNS = 100_000

@@ -17,7 +17,7 @@ from pdtn_emulator.common.values import look_alikes, nearest
 from pdtn_emulator.common.wording import exact_moment
 from pdtn_emulator.contacts.asabr import read_asabr
 from pdtn_emulator.contacts.ccsds import read_ccsds
-from pdtn_emulator.contacts.computed import COMPUTED_FORMATS, computed_format, read_computed
+from pdtn_emulator.contacts.computed import COMPUTED_FORMATS, LAYOUTS, computed_format, read_computed
 from pdtn_emulator.contacts.contact_file import BY_TIME, SELF_CONTACT, ContactFile, ReadOptions, cut
 from pdtn_emulator.contacts.contact_table import read_csv, read_tij
 from pdtn_emulator.contacts.detection import likely_formats
@@ -70,7 +70,7 @@ def read_contacts(
 
     `span_s` is the time to search if the contacts must be worked out. A file that lists them is not cut to it.
     """
-    known = [*READERS, *COMPUTED_FORMATS]
+    known = [*READERS, *COMPUTED_FORMATS, *LAYOUTS]
     if format is not None and format not in known:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(known)}{nearest(format, known)}")
     computed = computed_format(path, format, options)

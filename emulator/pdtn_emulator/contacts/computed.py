@@ -1,45 +1,48 @@
 """Sources that list no contacts, but from which contacts are worked out: orbits, timetables and movement."""
 
 import os
-import re
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from pdtn_core.errors import InputError
 from pdtn_emulator.contacts.contact_file import ContactFile, ReadOptions
 from pdtn_emulator.contacts.gtfs.calls import read_gtfs
 from pdtn_emulator.contacts.gtfs.feed import is_feed
-from pdtn_emulator.contacts.movement import ns2
-from pdtn_emulator.contacts.movement.position_table import has_positions, is_one_movement
-from pdtn_emulator.contacts.movement.reading import read_positions
-from pdtn_emulator.contacts.text import text_pieces
+from pdtn_emulator.contacts.movement.gpx import gpx_files
+from pdtn_emulator.contacts.movement.reading import is_movement, read_positions
+from pdtn_emulator.contacts.orbits.signs import has_elements
+from pdtn_emulator.contacts.other_formats import refuse_other_formats
+from pdtn_emulator.contacts.text import text_head
 
 COMPUTED_FORMATS = ("tle", "gtfs", "positions")
-_ELEMENTS = re.compile(r"^\s*1\s+[ \dA-Z]\d{0,4}[UCS]\s.{30,}\s+2\s+[ \dA-Z]\d{0,4}\s.{30}", re.MULTILINE)
-_SAMPLE_CHARACTERS = 20_000
+#: Layouts that a user may give as the format, each with the format that reads it.
+LAYOUTS = {"omm": "tle", "gpx": "positions", "fcd": "positions"}
 
 
 def computed_format(path: Path, format: str | None, options: ReadOptions) -> str | None:
     """None for a file that lists its contacts."""
-    if format:
-        return format if format in COMPUTED_FORMATS else None
-    if is_feed(path):
+    format = LAYOUTS.get(format or "", format)
+    if format and format not in COMPUTED_FORMATS:
+        return None
+    if not format and is_feed(path):
         return "gtfs"
-    # A look at a pipe would use up what it holds.
-    if os.path.isfile(path) and (seen := _by_content(path)):
-        return seen
+    head = _head_of(path)
+    refuse_other_formats(path, head)
+    if format:
+        return format
+    if has_elements(head):
+        return "tle"
+    names_two_nodes = dict(options.columns).keys() >= {"a", "b"}
+    if gpx_files(path) or (not names_two_nodes and is_movement(path, head)):
+        return "positions"
     return "tle" if options.stations else "positions" if options.range_m else None
 
 
-def _by_content(path: Path) -> str | None:
-    # What is wrong with a file is for its own reader to say.
-    with suppress(InputError), closing(text_pieces(path)) as pieces:
-        sample = next(pieces, (0, ""))[1][:_SAMPLE_CHARACTERS]
-        if _ELEMENTS.search(sample):
-            return "tle"
-        if ns2.is_script(sample) or is_one_movement(sample) or has_positions(path, sample):
-            return "positions"
-    return None
+def _head_of(path: Path) -> str:
+    # A look at a pipe would use up what it holds, and what is wrong with a file is for its own reader to say.
+    with suppress(InputError):
+        return text_head(path) if os.path.isfile(path) else ""
+    return ""
 
 
 def read_computed(result: ContactFile, options: ReadOptions) -> None:

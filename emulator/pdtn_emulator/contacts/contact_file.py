@@ -60,6 +60,7 @@ class ReadOptions:
     stations: Path | None = None
     min_elevation_deg: float | None = None
     range_m: float | None = None
+    max_gap_s: float | None = None
     dwell_s: float | None = None
     routes: tuple[str, ...] = ()
     stops: tuple[str, ...] = ()
@@ -166,10 +167,17 @@ class ContactFile:
         if contact.probability == 1:
             self.stated_certain.add(contact[:4])
 
+    def _remarks(self) -> list[str]:
+        skips = [f"{s.count:,} skipped ({reason}), first at line {s.lines[0]}" for reason, s in self.skipped.items()]
+        return skips + self.notes
+
     def warnings(self) -> list[str]:
         """The skips and notes, each under the file's path, for a command that reads several files."""
-        skips = [f"{s.count:,} skipped ({reason}), first at line {s.lines[0]}" for reason, s in self.skipped.items()]
-        return [f"{self.path}: {each}" for each in skips + self.notes]
+        return [f"{self.path}: {each}" for each in self._remarks()]
+
+    def nothing_found(self, problem: str) -> InputError:
+        """The error for a source that gives no contact. Its skips and notes may explain why."""
+        return InputError("\n  note: ".join([f"{self.path}: {problem}", *self._remarks()]))
 
     def nodes(self) -> set[str]:
         if self.met_nodes is None:

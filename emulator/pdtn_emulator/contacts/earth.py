@@ -7,28 +7,45 @@ import numpy as np
 from pdtn_core.arrays import Floats
 from pdtn_core.errors import InputError
 
-LATITUDE_TITLES = ("latitude", "lat", "latitudedeg", "latdeg", "latitudedegrees")
-LONGITUDE_TITLES = ("longitude", "lon", "long", "lng", "longitudedeg", "londeg", "longitudedegrees")
+#: The names of the hemispheres, with their signs.
+SIDES = {
+    "latitude": {"n": 1, "north": 1, "s": -1, "south": -1},
+    "longitude": {"e": 1, "east": 1, "w": -1, "west": -1},
+}
+MOST_DEGREES = {"latitude": 90, "longitude": 360}
 # WGS 84.
-_RADIUS_M = 6_378_137.0
+RADIUS_M = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.694_379_990_14e-3
-_DEGREES = re.compile(r"([-+]?)(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*°?\s*([NSEW]?)", re.IGNORECASE)
+_SIXTIETHS = r"[0-5]?\d(?:\.\d*)?"
+# Straight quotes, primes, and the curly quotes that an editor makes of them.
+_PRIMES = "'\"\u2032\u2033\u2019\u201d"
+_DEGREES = re.compile(
+    rf"(?P<before>[a-z]*+) *(?P<sign>[-+]?)(?:(?P<decimal>\d+\.?\d*(?:e[-+]?\d+)?|\.\d+) *(?:[°º]|deg)?"
+    rf"|(?P<whole>\d+)[°º: ]+(?P<minutes>{_SIXTIETHS})(?:[{_PRIMES}: ]+(?P<seconds>{_SIXTIETHS}))?[{_PRIMES}]*)"
+    r" *(?P<after>[a-z]*)"
+)
 
 
 def parse_latitude(text: str) -> float:
-    return _degrees(text, "latitude", "NS", 90)
+    return parse_degrees(text, "latitude")
 
 
 def parse_longitude(text: str) -> float:
-    return _degrees(text, "longitude", "EW", 360)
+    return parse_degrees(text, "longitude")
 
 
-def _degrees(text: str, what: str, sides: str, most: float) -> float:
+def parse_degrees(text: str, axis: str, bare_sign: int = 1) -> float:
+    """North and east are positive. A number that names no hemisphere is multiplied by `bare_sign`."""
     # No angle is large enough to have a thousands separator.
-    match = _DEGREES.fullmatch(text.replace("−", "-").replace(",", "."))
-    if not match or float(match[2]) > most or match[3].upper() not in sides or (match[1] and match[3]):
-        raise InputError(f"{text!r} is not a {what}; give decimal degrees up to {most}, like -46.5 or 46.5 {sides[1]}")
-    return -float(match[2]) if match[1] == "-" or match[3].upper() == sides[1] else float(match[2])
+    if match := _DEGREES.fullmatch(text.lower().replace("−", "-").replace(",", ".")):
+        side, parts = match["before"] + match["after"], match.group("whole", "minutes", "seconds")
+        degrees = float(match["decimal"] or sum(float(part or 0) / 60**at for at, part in enumerate(parts)))
+        if degrees <= MOST_DEGREES[axis] and not side:
+            return bare_sign * (-degrees if match["sign"] == "-" else degrees)
+        if degrees <= MOST_DEGREES[axis] and side in SIDES[axis] and not match["sign"]:
+            return SIDES[axis][side] * degrees
+    like = f"-46.5 or 46.5 {'S' if axis == 'latitude' else 'W'}"
+    raise InputError(f"{text!r} is not a {axis}; give decimal degrees up to {MOST_DEGREES[axis]}, like {like}")
 
 
 def upward(latitude_deg: Floats | float, longitude_deg: Floats | float) -> Floats:
@@ -41,9 +58,16 @@ def upward(latitude_deg: Floats | float, longitude_deg: Floats | float) -> Float
 def earth_fixed(latitude_deg: Floats | float, longitude_deg: Floats | float, altitude_m: float = 0.0) -> Floats:
     """Metres from the Earth's centre."""
     up = upward(latitude_deg, longitude_deg)
-    normal_m = _RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * up[..., 2:] ** 2)
+    normal_m = RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * up[..., 2:] ** 2)
     point: Floats = up * (normal_m * (1, 1, 1 - _ECCENTRICITY_SQUARED) + altitude_m)
     return point
+
+
+def on_surface(directions: Floats) -> Floats:
+    """The points of the ground that lie in those directions from the Earth's centre."""
+    weights = (1, 1, 1 / (1 - _ECCENTRICITY_SQUARED))
+    points: Floats = directions * RADIUS_M / np.sqrt(directions**2 @ weights)[:, None]
+    return points
 
 
 def degrees_under(points: Floats) -> Floats:

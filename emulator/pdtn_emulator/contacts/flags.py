@@ -23,6 +23,7 @@ class SourceFlags(TypedDict, total=False):
     stations: str | Path | None
     min_elevation: str | float | None
     range: str | float | None
+    max_gap: str | float | None
     dwell: str | float | None
     routes: str | Sequence[str] | None
     stops: str | Sequence[str] | None
@@ -79,6 +80,7 @@ _FLAGS = {
     "stations": _Flag("stations", Path, "tle"),
     "min_elevation": _Flag("min_elevation_deg", parse_elevation, "tle"),
     "range": _Flag("range_m", parse_range, "positions"),
+    "max_gap": _Flag("max_gap_s", _span, "positions"),
     "dwell": _Flag("dwell_s", parse_length, "gtfs"),
     "routes": _Flag("routes", _names, "gtfs"),
     "stops": _Flag("stops", _names, "gtfs"),

@@ -1,5 +1,6 @@
 """What the columns of a table without a header may be. Every usual order is tried against the first rows."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -33,6 +34,14 @@ class Guess:
 
 def is_row_index(cells: Sequence[str]) -> bool:
     return any(list(cells) == [str(first + row) for row in range(len(cells))] for first in (0, 1))
+
+
+def is_coordinate(cells: Sequence[str]) -> bool:
+    """Whether a column holds measured numbers. Names such as `2.1` have few decimals, and come again and again."""
+    decimals = [len(match[1]) for cell in cells if (match := re.fullmatch(r"[-+−]?\d*[.,](\d*[1-9])0*", cell))]
+    if len(decimals) <= len(cells) / 2:
+        return False
+    return max(decimals) > 3 or len(set(cells)) > max(_ROWS_FOR_A_PATTERN, len(cells) / 2)
 
 
 def seconds_of(cells: Sequence[str]) -> list[float]:

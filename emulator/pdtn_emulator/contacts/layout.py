@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.values import nearest
 from pdtn_emulator.contacts.contact_file import NAME_THE_NODES, ReadOptions
-from pdtn_emulator.contacts.headerless import TIJ_COLUMNS, Guess, guesses, is_row_index, seconds_of
+from pdtn_emulator.contacts.headerless import TIJ_COLUMNS, Guess, guesses, is_coordinate, is_row_index, seconds_of
 from pdtn_emulator.contacts.konect import KONECT_COLUMNS, is_konect
 from pdtn_emulator.contacts.table import Column, DelimitedTable, TableRow, header_key, is_time_like, split_unit
 from pdtn_emulator.contacts.titles import ROLES, TITLES, role_hinted_at, unused_note
@@ -112,7 +112,17 @@ def _without_header(table: DelimitedTable, indices: dict[str, int]) -> Layout:
 def guessed(table: DelimitedTable) -> list[Guess]:
     leading = _leading_rows(table)
     rows = data_rows(table, leading[-1][0] if leading else 0)
-    return [Guess(KONECT_COLUMNS)] if is_konect(table, max(map(len, rows))) else guesses(rows)
+    if is_konect(table, max(map(len, rows))):
+        return [Guess(KONECT_COLUMNS)]
+    measured = {at for at in range(len(rows[0])) if is_coordinate([row[at] for row in rows if at < len(row)])}
+    every = guesses(rows)
+    found = [each for each in every if measured.isdisjoint({each.columns["a"], each.columns["b"]})]
+    if not found and (every or any(at + 1 in measured for at in measured)):
+        raise InputError(
+            f"{table.path}: these seem to be positions, not contacts; give --range, and name the columns like "
+            "--columns node=1,time=2,latitude=3,longitude=4 (or x and y in metres). For contacts, name a, b and start"
+        )
+    return found
 
 
 def tij_layout(table: DelimitedTable, options: ReadOptions) -> Layout:

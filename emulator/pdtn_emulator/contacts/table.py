@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -15,6 +15,8 @@ from pdtn_emulator.common.values import looks_like_date
 from pdtn_emulator.contacts.text import lines_of
 
 TableRow = tuple[int, list[str]]
+#: The key of a column's title, or a test of the title as it is written.
+Title = str | Callable[[str], bool]
 # Line numbers and their rows: enough to read a column in one go, and few enough to stay in the cache.
 RowBlock = tuple[Sequence[int], Sequence[list[str]]]
 _BLOCK_ROWS = 1000
@@ -42,6 +44,12 @@ class Column:
 def header_key(title: str) -> str:
     """A title without case, accents, spaces or punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", title).lower())
+
+
+def title_words(title: str) -> list[str]:
+    """`minElevation (°)` gives `min`, `elevation` and `deg`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub("[°º]", " deg ", title[:200]))
+    return re.findall(r"[^\W\d_]+", spaced.lower())
 
 
 def split_unit(title: str) -> tuple[str, str | None]:
@@ -120,7 +128,7 @@ class DelimitedTable:
     def head(self) -> list[TableRow]:
         return list(islice(self.rows(), _SAMPLE_ROWS))
 
-    def find_header(self, titles: Mapping[str, Sequence[str]]) -> tuple[TableRow, dict[str, Column]]:
+    def find_header(self, titles: Mapping[str, Sequence[Title]]) -> tuple[TableRow, dict[str, Column]]:
         """The early row that holds the most titles, and its columns."""
         if not self.head:
             raise InputError(f"{self.path}: the file is empty")
@@ -144,7 +152,7 @@ class DelimitedTable:
         return titles
 
     def find_columns(
-        self, row: TableRow, titles: Mapping[str, Sequence[str]], is_strict: bool = True
+        self, row: TableRow, titles: Mapping[str, Sequence[Title]], is_strict: bool = True
     ) -> dict[str, Column]:
         """The column of each role whose title stands in `row`. Of a role's titles, earlier ones win."""
         line, cells = row
@@ -155,7 +163,7 @@ class DelimitedTable:
                 matches = [
                     Column(index, None if whole == name else unit)
                     for index, (whole, bare, unit) in enumerate(keys)
-                    if name in (whole, bare)
+                    if (name(cells[index]) if callable(name) else name in (whole, bare))
                 ]
                 if len(matches) > 1 and is_strict:
                     raise self.error(line, f"two columns are called {cells[matches[0].index]!r}")

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
@@ -24,6 +25,11 @@ _MARKS = (
 _CHUNK_BYTES = 1 << 24
 _CHUNK_CHARACTERS = 1 << 18
 _PIECE_BYTES = 1 << 22
+_HEAD_BYTES = 40_000
+# For a file whose beginning is unlike the rest.
+_LEEWAY = 1.1
+# The declaration, comments and a document type may come first.
+_XML_ROOT = re.compile(r"(?s)\s*+(?:(?><!--.*?-->|<[?!][^>]*>|\]>)\s*+)*+<(?:\w+:)?([\w-]+)")
 _Stream = IO[bytes] | gzip.GzipFile
 
 
@@ -32,7 +38,7 @@ def read_text(path: Path, max_bytes: int = limits.FILE_BYTES) -> str:
     with naming_failures(path):
         if path.stat().st_size > max_bytes:
             raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
-        with _unpacked(path) as stream:
+        with path.open("rb") as file, _unpacked(path, file) as stream:
             return text_of(path, stream, min(max_bytes, limits.UNPACKED_BYTES))
 
 
@@ -46,26 +52,52 @@ def text_of(path: Path, stream: _Stream, max_bytes: int = limits.UNPACKED_BYTES)
     return text.replace("\n\ufeff", "\n")
 
 
-def text_pieces(path: Path) -> Generator[tuple[int, str]]:
+def text_head(path: Path) -> str:
+    """Enough of a file to tell its format, even if it is not text. The last line may be cut short."""
+    with naming_failures(path), path.open("rb") as file, _unpacked(path, file) as stream:
+        raw = stream.read(_HEAD_BYTES)
+    # Formats are known by ASCII alone, which is what UTF-16 leaves without its NUL bytes.
+    return re.sub("\r+\n?", "\n", raw.replace(b"\0", b"").decode(errors="replace")).lstrip("\ufeff\ufffd")
+
+
+def text_pieces(path: Path, max_lines: int) -> Generator[tuple[int, str]]:
     """For a file too long to hold: whole lines, each piece with the number of lines before it."""
-    with naming_failures(path), _unpacked(path) as stream:
+    with naming_failures(path), path.open("rb") as file, _unpacked(path, file) as stream:
         head = stream.read(_PIECE_BYTES)
         if len(head) < _PIECE_BYTES:
             yield 0, text_of(path, io.BytesIO(head))
             return
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(_encoding(head) or "utf-8")(), True)
-        lines, rest = 0, ""
+        lines, rest, size = 0, "", path.stat().st_size if path.is_file() else 0
         for raw in chain([head], iter(lambda: stream.read(_PIECE_BYTES), b""), [b""]):
             try:
                 text = rest + decoder.decode(raw, final=not raw)
             except UnicodeDecodeError:
                 raise InputError(f"{path}: a file as long as this must be saved as UTF-8") from None
+            if "\n" not in text:
+                # Some devices write XML in one line, and a break between two tags does no harm.
+                text = ">\n<".join(text.rsplit("><", 1))
             whole, end, rest = text.rpartition("\n") if raw else (text, "", "")
             if len(rest) > _PIECE_BYTES:
                 raise InputError(f"{path}:{lines + 1}: the line is longer than {_PIECE_BYTES:,} characters")
+            lines_before, lines = lines, lines + whole.count("\n") + len(end)
+            # To read as far as the limit would take an hour, so the share of the file that is read stands for the rest.
+            if (expected := lines * size / file.tell() if size else lines) > max_lines * _LEEWAY:
+                raise InputError(f"{path}: has about {expected:,.0f} lines, more than the limit of {max_lines:,}")
             if whole:
-                yield lines, whole
-            lines += whole.count("\n") + len(end)
+                yield lines_before, whole
+
+
+def has_root(text: str, *tags: str) -> bool:
+    """Whether the text is XML, whose outermost element is one of those."""
+    root = _XML_ROOT.match(text)
+    return bool(root and root[1] in tags)
+
+
+def refuse_entities(path: Path, xml: str) -> None:
+    """No format that pdtn reads needs them, and a few lines of them can expand to gigabytes."""
+    if "<!ENTITY" in xml:
+        raise InputError(f"{path}: this XML declares entities, which pdtn does not expand")
 
 
 @contextmanager
@@ -92,29 +124,30 @@ def lines_of(text: str) -> Iterator[str]:
 
 
 @contextmanager
-def _unpacked(path: Path) -> Iterator[_Stream]:
-    with path.open("rb") as file:
-        magic = file.peek(4)[:4]
-        if magic[:2] == b"\x1f\x8b":
-            with gzip.GzipFile(fileobj=file) as packed:
-                yield packed
-            return
-        if magic != b"PK\x03\x04":
-            yield file
-            return
-        with zipfile.ZipFile(file) as archive:
-            if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-                raise InputError(f"{path}: this is a spreadsheet or document; save it as CSV")
-            members = [
-                member
-                for member in archive.infolist()
-                if not member.is_dir() and not Path(member.filename).name.startswith(".")
-            ]
-            if len(members) != 1:
-                names = ", ".join(member.filename for member in members[:5])
-                raise InputError(f"{path}: a zip must hold exactly one file, not {len(members)} ({names})")
-            with archive.open(members[0]) as packed_member:
-                yield packed_member
+def _unpacked(path: Path, file: io.BufferedReader) -> Iterator[_Stream]:
+    magic = file.peek(4)[:4]
+    if magic[:2] == b"\x1f\x8b":
+        with gzip.GzipFile(fileobj=file) as packed:
+            yield packed
+        return
+    if magic != b"PK\x03\x04":
+        yield file
+        return
+    with zipfile.ZipFile(file) as archive:
+        if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
+            raise InputError(f"{path}: this is a spreadsheet or document; save it as CSV")
+        members = [
+            member
+            for member in archive.infolist()
+            if not member.is_dir() and not Path(member.filename).name.startswith(".")
+        ]
+        # A KMZ holds its pictures beside its KML.
+        members = [member for member in members if member.filename == "doc.kml"] or members
+        if len(members) != 1:
+            names = ", ".join(member.filename for member in members[:5])
+            raise InputError(f"{path}: a zip must hold exactly one file, not {len(members)} ({names})")
+        with archive.open(members[0]) as packed_member:
+            yield packed_member
 
 
 def _read_within(path: Path, stream: _Stream, max_bytes: int) -> bytes:

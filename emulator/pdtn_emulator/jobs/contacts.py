@@ -14,6 +14,7 @@ from pdtn_core.errors import InputError
 from pdtn_emulator.contacts.ccsds import is_ccsds_folder
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile
 from pdtn_emulator.contacts.gtfs.feed import is_feed
+from pdtn_emulator.contacts.movement.gpx import gpx_files
 from pdtn_emulator.contacts.writers import Export, write_contacts
 
 
@@ -98,7 +99,7 @@ def convert(read: ContactFile, target: Path, format: str, force: bool, run: Path
 
 def is_run_folder(path: Path) -> bool:
     """Any folder is taken for one, unless it is a source of contacts."""
-    return path.is_dir() and not is_ccsds_folder(path) and not is_feed(path)
+    return path.is_dir() and not is_ccsds_folder(path) and not is_feed(path) and not gpx_files(path)
 
 
 class _ContactEvent(msgspec.Struct):

@@ -17,6 +17,7 @@ from msgspec import Struct
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.files import DATA_FILES, SETTINGS_FILE, write_json
 from pdtn_emulator.contacts.gtfs.feed import TABLE_SUFFIXES
+from pdtn_emulator.contacts.movement.gpx import gpx_files
 from pdtn_emulator.scenario.document import Document
 
 _FORMAT = 1
@@ -42,8 +43,8 @@ def file_slots(settings: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], st
 
 
 def tables_in(folder: Path) -> list[Path]:
-    """All that can be read of a GTFS feed that is a folder."""
-    named = (each for each in folder.iterdir() if each.suffix.lower() in TABLE_SUFFIXES)
+    """All that can be read of a source that is a folder: the tables of a GTFS feed, or GPX files."""
+    named = [each for each in folder.iterdir() if each.suffix.lower() in TABLE_SUFFIXES] + gpx_files(folder)
     return sorted((each for each in named if each.is_file() and not each.name.startswith(".")), key=str)
 
 

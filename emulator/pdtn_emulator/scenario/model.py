@@ -171,6 +171,8 @@ class FileSection(Section):
     min_elevation: Elevation | None = None
     range: Metres | None = None
     """For movement: how far a radio reaches."""
+    max_gap: PositiveLength | None = None
+    """For movement: a node is absent between two positions that are further apart in time than this."""
     dwell: Length | None = None
     """For GTFS: the least time at a stop."""
     routes: _Chosen = []

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdtn_core.arrays import Flags, Floats, Ints
-from pdtn_emulator.contacts.movement.tracks import Slab
+from pdtn_emulator.common import limits
+from pdtn_emulator.contacts.movement.tracks import IS_PRESENT, PLACE, TIME, Slab
 
 #: Crossings are rounded to this, and anything as short is no contact.
 RESOLUTION_S = 0.001
@@ -22,7 +23,7 @@ _MOST_FRAMES_PER_SLAB = 10_000
 
 
 class Meetings(NamedTuple):
-    """A pair is `lower * nodes + higher`, of the two nodes' numbers."""
+    """A pair is `lower * limits.NODES + higher`, of the two nodes' numbers."""
 
     pairs: Ints
     starts_s: Floats
@@ -42,22 +43,22 @@ def merged(parts: list[Meetings]) -> Meetings:
     return Meetings(pairs[is_first], starts_s[is_first], ends_s[np.roll(is_first, -1)])
 
 
-def meetings_in(slab: Slab, range_m: float) -> Meetings:
-    found = [Meetings(np.empty(0, np.int64), np.empty(0), np.empty(0))]
+def meetings_in(slab: Slab, range_m: float) -> Iterator[Meetings]:
+    """In batches, in order of time. One meeting may come in several parts."""
     edges_s = _frame_edges(slab, range_m)
     at_once = max(1, _BATCH // len(slab.waypoints))
     for first in range(0, len(edges_s) - 1, at_once):
         frames = _Frames(slab, edges_s[first : first + at_once + 1])
-        found += (merged([frames.meetings(*batch, range_m)]) for batch in frames.near_pairs(range_m))
-    return merged(found)
+        yield from (merged([frames.meetings(*batch, range_m)]) for batch in frames.near_pairs(range_m))
 
 
 def _frame_edges(slab: Slab, range_m: float) -> Floats:
     """Frames are short while nodes move fast, and long while they rest."""
-    times_s = np.concatenate([own[:-1, 0] for own in slab.waypoints] + [own[1:, 0] for own in slab.waypoints])
+    times_s = np.concatenate([own[:-1, TIME] for own in slab.waypoints] + [own[1:, TIME] for own in slab.waypoints])
     steps = np.concatenate([np.diff(own, axis=0) for own in slab.waypoints])
     # A leap counts for no more than a long walk, since no frame could follow it.
-    speeds = np.minimum(np.linalg.norm(steps[:, 1:], axis=1) / steps[:, 0], range_m)
+    speeds = np.minimum(np.linalg.norm(steps[:, PLACE], axis=1) / steps[:, TIME], range_m)
+    speeds *= np.concatenate([own[:-1, IS_PRESENT] for own in slab.waypoints])
     times_s = np.clip(np.append(times_s, [slab.start_s, slab.end_s]), slab.start_s, slab.end_s)
     order = np.argsort(times_s, kind="stable")
     total_speeds = np.maximum(np.cumsum(np.concatenate([speeds, -speeds, [0, 0]])[order]), 0)
@@ -86,24 +87,25 @@ class _Frames:
     """
 
     def __init__(self, slab: Slab, edges_s: Floats) -> None:
-        tracks = []
+        tracks, presence = [], []
         for own in slab.waypoints:
-            times_s = np.union1d(edges_s, own[(edges_s[0] < own[:, 0]) & (own[:, 0] < edges_s[-1]), 0])
-            tracks.append(np.stack([times_s, *(np.interp(times_s, own[:, 0], axis) for axis in own[:, 1:].T)]))
+            known_s = own[:, TIME]
+            times_s = np.union1d(edges_s, known_s[(edges_s[0] < known_s) & (known_s < edges_s[-1])])
+            tracks.append(np.stack([times_s, *(np.interp(times_s, known_s, axis) for axis in own[:, PLACE].T)]))
+            # A node is absent before its first waypoint.
+            presence.append(np.append(False, own[:, IS_PRESENT] > 0)[np.searchsorted(known_s, times_s, "right")])
         waypoints = np.concatenate(tracks, axis=1)
         self._own_times_s = waypoints[0]
         self._places = waypoints[1:][np.ptp(waypoints[1:], axis=1) > 0]
         if not len(self._places):
             self._places = waypoints[1:2]
         self._times_s, self._ranks = np.unique(waypoints[0], return_inverse=True)
-        self._nodes = len(tracks)
-        bases = np.arange(self._nodes) * len(self._times_s)
+        self._nodes = slab.nodes
+        bases = np.arange(len(tracks)) * len(self._times_s)
         self._keys = np.repeat(bases, [track.shape[1] for track in tracks]) + self._ranks
         # [node, edge]: the waypoint there.
         self._at_edge = np.searchsorted(self._keys, bases[:, None] + np.searchsorted(self._times_s, edges_s))
-        # A node is nowhere before its first waypoint.
-        self._appears_s = np.array([own[0, 0] for own in slab.waypoints])
-        self._edges_s = edges_s
+        self._is_present = np.concatenate(presence)
 
     def _bound(self, extreme: np.ufunc) -> Floats:
         """[axis, node, frame]: the least or the greatest coordinate."""
@@ -116,8 +118,9 @@ class _Frames:
         lows, highs = self._bound(np.minimum), self._bound(np.maximum) + range_m
         sweep = int(np.argmax(lows.std(axis=(1, 2))))
         gathered: list[Ints] = []
-        for frame, end_s in enumerate(self._edges_s[1:]):
-            nodes = np.flatnonzero(self._appears_s < end_s)
+        are_in = np.logical_or.reduceat(self._is_present, self._at_edge.ravel()).reshape(self._at_edge.shape)
+        for frame, is_in in enumerate(are_in.T[:-1]):
+            nodes = np.flatnonzero(is_in)
             nodes = nodes[np.argsort(lows[sweep, nodes, frame])]
             low, high = lows[:, nodes, frame], highs[:, nodes, frame]
             nexts = np.arange(1, len(nodes) + 1)
@@ -145,14 +148,16 @@ class _Frames:
         firsts = self._at_edge[nodes, frames]
         return firsts, self._at_edge[nodes, frames + 1] - firsts + 1
 
-    def _positions(self, nodes: Ints, ranks: Ints) -> Floats:
+    def _positions(self, nodes: Ints, ranks: Ints) -> tuple[Floats, Flags]:
+        """Where the nodes are at those times, and whether they are present from then on."""
         before = np.searchsorted(self._keys, nodes * len(self._times_s) + ranks, "right") - 1
+        is_present = self._is_present[before]
         positions: Floats = self._places[:, before]
         between = np.flatnonzero(self._ranks[before] != ranks)
         before, times_s = before[between], self._own_times_s
         shares = (self._times_s[ranks[between]] - times_s[before]) / (times_s[before + 1] - times_s[before])
         positions[:, between] += shares * (self._places[:, before + 1] - self._places[:, before])
-        return positions
+        return positions, is_present
 
     def meetings(self, frames: Ints, ones: Ints, others: Ints, range_m: float) -> Meetings:
         keys = []
@@ -162,16 +167,15 @@ class _Frames:
         # Both halves are sorted already, which a stable sort makes use of.
         both = np.sort(np.concatenate(keys), kind="stable")
         candidates, ranks = np.divmod(both[np.diff(both, prepend=-1) > 0], len(self._times_s))
-        apart = self._positions(ones[candidates], ranks) - self._positions(others[candidates], ranks)
-        pieces, enter, leave = _within(apart, range_m)
-        is_real = candidates[pieces] == candidates[pieces + 1]
+        (here, is_here), (there, is_there) = (self._positions(nodes[candidates], ranks) for nodes in (ones, others))
+        pieces, enter, leave = _within(here - there, range_m)
+        is_real = (candidates[pieces] == candidates[pieces + 1]) & is_here[pieces] & is_there[pieces]
         pieces, enter, leave = pieces[is_real], enter[is_real], leave[is_real]
         from_s, until_s = self._times_s[ranks[pieces]], self._times_s[ranks[pieces + 1]]
-        ones, others = ones[candidates[pieces]], others[candidates[pieces]]
-        are_there = from_s >= np.maximum(self._appears_s[ones], self._appears_s[others])
-        pairs = np.minimum(ones, others) * self._nodes + np.maximum(ones, others)
+        ones, others = self._nodes[ones[candidates[pieces]]], self._nodes[others[candidates[pieces]]]
+        pairs = np.minimum(ones, others) * limits.NODES + np.maximum(ones, others)
         starts_s, ends_s = from_s + enter * (until_s - from_s), from_s + leave * (until_s - from_s)
-        return Meetings(pairs, starts_s, ends_s).only(are_there)
+        return Meetings(pairs, starts_s, ends_s)
 
 
 def _within(apart: Floats, range_m: float) -> tuple[Ints, Floats, Floats]:

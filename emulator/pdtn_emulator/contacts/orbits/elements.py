@@ -1,120 +1,143 @@
-"""Two-line element sets (TLEs), and where they put a satellite."""
+"""From a file of element sets, as TLEs or as OMM, to its satellites."""
 
 import math
+import re
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
-from sgp4 import earth_gravity, io, propagation
+from sgp4 import omm
 from sgp4.api import Satrec
 
-from pdtn_core.arrays import Floats
 from pdtn_core.errors import InputError
-from pdtn_emulator.common.values import parse_name
+from pdtn_emulator.common import limits
+from pdtn_emulator.common.values import looks_like_date, parse_name, parse_time
+from pdtn_emulator.common.wording import counted, listed
 from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.contacts.contact_file import ContactFile
+from pdtn_emulator.contacts.orbits.omm import NUMBERS, Fields, omm_sets
+from pdtn_emulator.contacts.orbits.satellite import Satellite, distance_at_m
+from pdtn_emulator.contacts.orbits.signs import is_omm
+from pdtn_emulator.contacts.orbits.tle import tle_sets
+from pdtn_emulator.contacts.text import read_text
 
-_JULIAN_DAY_OF_1970 = 2_440_587.5
-_EARTH_TURN_PER_S = 7.292_115_855_3e-5
-_COLUMNS = 69
-
-
-@dataclass(frozen=True)
-class Satellite:
-    """`sets` are its element sets in order of `epochs_s`. Each serves the time that is nearest to it."""
-
-    name: str
-    sets: list[Any]
-    epochs_s: Floats
-
-    def positions(self, times_s: Floats) -> Floats:
-        """[time, axis], in metres on axes that turn with the Earth. NaN where SGP4 finds no orbit."""
-        days, seconds = np.divmod(times_s, DAY_S)
-        nearest_set = np.searchsorted((self.epochs_s[1:] + self.epochs_s[:-1]) / 2, times_s)
-        found = np.empty((len(times_s), 3))
-        for index in np.flatnonzero(np.bincount(nearest_set)):
-            own = nearest_set == index if len(self.sets) > 1 else slice(None)
-            errors, km, _ = self.sets[index].sgp4_array(days[own] + _JULIAN_DAY_OF_1970, seconds[own] / DAY_S)
-            km[errors != 0] = np.nan
-            found[own] = km * 1000
-        # SGP4's axes do not turn. UTC stands in for UT1, which moves a pass by a fraction of a second.
-        angle = propagation.gstime(self.epochs_s[0] / DAY_S + _JULIAN_DAY_OF_1970)
-        angles = angle + _EARTH_TURN_PER_S * (times_s - self.epochs_s[0])
-        cos, sin, (x, y, z) = np.cos(angles), np.sin(angles), found.T
-        return np.stack((cos * x + sin * y, cos * y - sin * x, z), axis=1)
-
-    def farthest_from_epoch_s(self, start_s: float, end_s: float) -> float:
-        changes_s = (self.epochs_s[1:] + self.epochs_s[:-1]) / 2
-        times_s = np.clip([start_s, end_s, *changes_s], start_s, end_s)
-        return float(np.abs(times_s[:, None] - self.epochs_s).min(axis=1).max())
+# The values with which a set is meant for SGP4. A keyword that is left out is taken to have one of them.
+_FOR_SGP4 = {
+    "MEAN_ELEMENT_THEORY": ("SGP4", "SGP/SGP4", "SGP", "SDP4", "SGP4/SDP4", "TLE"),
+    "EPHEMERIS_TYPE": ("0", "1", "2", "3"),
+    "CENTER_NAME": ("EARTH",),
+    "REF_FRAME": ("TEME", "TEME OF DATE"),
+    "TIME_SYSTEM": ("UTC",),
+}
+# `sgp4.omm` asks for these, though no position depends on them. It would refuse a catalogue number above 339,999.
+_UNUSED = dict.fromkeys(
+    ("NORAD_CAT_ID", "EPHEMERIS_TYPE", "ELEMENT_SET_NO", "REV_AT_EPOCH", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT"), "0"
+) | {"CLASSIFICATION_TYPE": "U", "OBJECT_ID": ""}
+_BOUNDS = {"MEAN_MOTION": (1e-6, 100), "ECCENTRICITY": (0, 0.9999999), "INCLINATION": (0, 180)}
+_USUAL_BOUNDS = (-1000, 1000)
+# A catalogue's history may hold a corrected set at the same epoch. Sets that differ by more are of two satellites.
+_CORRECTION_M = 50_000
+_1970 = datetime(1970, 1, 1)
 
 
-def read_satellites(result: ContactFile, text: str) -> list[Satellite]:
-    """A satellite goes by the line before its elements, or else by its catalogue number."""
-    lines = [(line, each.strip()) for line, each in enumerate(text.replace("\xa0", " ").split("\n"), start=1)]
-    lines = [(line, each) for line, each in lines if each and not each.startswith("#")]
-    names: dict[str, str] = {}
-    sets: dict[str, dict[float, Any]] = {}
-    title, rest = "", iter(lines)
-    for line, first in rest:
-        with result.at(line):
-            if _is_element_line(first, "2"):
-                raise InputError("line 2 of an element set, without its line 1")
-            if not _is_element_line(first, "1"):
-                # Space-Track numbers the name as line 0.
-                title = parse_name(first.removeprefix("0 ").strip())
+def read_satellites(result: ContactFile) -> list[Satellite]:
+    text = read_text(result.path, limits.SOURCE_BYTES)
+    catalogue = _Catalogue()
+    for count, (line, fields) in enumerate((omm_sets if is_omm(text) else tle_sets)(result, text), start=1):
+        try:
+            catalogue.add(fields)
+        except InputError as error:
+            raise InputError(f"{result.path}:{line or f' element set {count}'}: {error}") from None
+    satellites = catalogue.satellites(result.notes)
+    if not satellites:
+        raise result.nothing_found("holds no element set for SGP4, as two lines or as OMM")
+    return satellites
+
+
+class _Catalogue:
+    """Element sets by satellite. A satellite goes by its name, or else by its catalogue number."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+        self._sets: dict[str, dict[float, Any]] = {}
+        self._decays_s: dict[str, float] = {}
+        self._left_out: dict[str, list[str]] = {}
+
+    def add(self, fields: Fields) -> None:
+        name, number = fields.get("OBJECT_NAME", ""), _number(fields)
+        if reason := _other_theory(fields):
+            self._left_out.setdefault(f"not meant for SGP4 ({reason})", []).append(parse_name(name or number))
+            return
+        epoch_s = _time_s(fields, "EPOCH")
+        if (elements := _elements(fields, epoch_s)).error:
+            self._left_out.setdefault("with no orbit above the ground", []).append(parse_name(name or number))
+            return
+        self._names[number] = parse_name(name or self._names.get(number, number))
+        if len(self._names) > limits.NODES:
+            raise InputError(f"more satellites than the limit of {limits.NODES:,} nodes")
+        sets = self._sets.setdefault(number, {})
+        if epoch_s in sets and distance_at_m(sets[epoch_s], elements, epoch_s) > _CORRECTION_M:
+            raise InputError(f"satellite {number} has two orbits at one epoch; give each a number of its own")
+        sets[epoch_s] = elements
+        if looks_like_date(fields.get("DECAY_DATE", "")):
+            # Space-Track gives only the day, by whose end the satellite is surely down.
+            self._decays_s[number] = (_time_s(fields, "DECAY_DATE") // DAY_S + 1) * DAY_S
+
+    def satellites(self, notes: list[str]) -> list[Satellite]:
+        for reason, names in self._left_out.items():
+            notes.append(f"left out {counted(len(names), 'element set')} {reason}: {listed([*dict.fromkeys(names)])}")
+        counts = Counter(self._names.values())
+        if shared := sorted(name for name, count in counts.items() if count > 1):
+            notes.append(f"satellites that share a name, as {shared[0]!r} do, have their number added to it")
+        return [
+            Satellite(
+                name if counts[name] == 1 else f"{name} {number}",
+                [elements for _, elements in sorted(self._sets[number].items())],
+                np.array(sorted(self._sets[number])),
+                self._decays_s.get(number, math.inf),
+            )
+            for number, name in self._names.items()
+        ]
+
+
+def _number(fields: Fields) -> str:
+    """What tells one satellite from another. OMM does not need a catalogue number."""
+    if number := fields.get("NORAD_CAT_ID"):
+        return number.lstrip("+0").zfill(5)
+    if not (known := " ".join(filter(None, map(fields.get, ("OBJECT_ID", "OBJECT_NAME"))))):
+        raise InputError("the element set has neither a catalogue number nor a name")
+    return known
+
+
+def _other_theory(fields: Fields) -> str | None:
+    for key, values in _FOR_SGP4.items():
+        if (value := re.sub(r"^[+0]+(?=\d)|\.0$", "", fields.get(key, "").upper())) and value not in values:
+            return "SGP4-XP" if (key, value) == ("EPHEMERIS_TYPE", "4") else f"{key} is {value[:30]}"
+    return None
+
+
+def _time_s(fields: Fields, key: str) -> float:
+    text = fields.get(key, "")
+    # CCSDS also allows the day of the year, as in 2026-060T00:00:00.
+    if by_day := re.match(r"\d{4}-\d{3}(?=T)", text):
+        with suppress(ValueError):
+            text = f"{datetime.strptime(by_day[0], '%Y-%j'):%Y-%m-%d}{text[by_day.end() :]}"
+    if not looks_like_date(text) or not 1900 < _1970.year + (time_s := parse_time(text, UTC)) / 365 / DAY_S < 2200:
+        raise InputError(f"{key} is {repr(text) if text else 'missing'}; expected a date like 2026-03-01T09:30:00")
+    return time_s
+
+
+def _elements(fields: Fields, epoch_s: float) -> Any:
+    for key in NUMBERS:
+        least, most = _BOUNDS.get(key, _USUAL_BOUNDS)
+        with suppress(ValueError):
+            if least <= float(fields.get(key, "")) <= most:
                 continue
-            _check_sum(first)
-        next_line, second = next(rest, (line, ""))
-        with result.at(next_line):
-            elements = _element_set(first, second)
-        number = first[2:7].strip()
-        names[number] = title or names.get(number, number)
-        epoch_s = (elements.jdsatepoch - _JULIAN_DAY_OF_1970 + elements.jdsatepochF) * DAY_S
-        if sets.setdefault(number, {}).setdefault(epoch_s, (first, second))[1] != second:
-            raise result.error(line, f"satellite {number} has two orbits at one epoch; give each a number of its own")
-        title = ""
-    if not sets:
-        raise InputError(f"{result.path}: holds no two-line element set")
-    counts = Counter(names.values())
-    if shared := sorted(name for name, count in counts.items() if count > 1):
-        result.notes.append(f"satellites that share a name, as {shared[0]!r} do, have their number added to it")
-    return [
-        Satellite(
-            name if counts[name] == 1 else f"{name} {number}",
-            [Satrec.twoline2rv(*pair) for _, pair in sorted(sets[number].items())],
-            np.array(sorted(sets[number])),
-        )
-        for number, name in names.items()
-    ]
-
-
-def _is_element_line(text: str, number: str) -> bool:
-    # A name has at most 24 characters.
-    return text.startswith(f"{number} ") and len(text) > _COLUMNS / 2
-
-
-def _check_sum(text: str) -> None:
-    if not text.isascii() or len(text) < _COLUMNS - 1:
-        raise InputError(f"a line of elements has {_COLUMNS} ASCII characters; have its spaces been changed?")
-    if text[_COLUMNS - 1 : _COLUMNS].isdigit() and int(text[_COLUMNS - 1]) != io.compute_checksum(text):
-        advice = f"if you changed the line on purpose, make its last digit {io.compute_checksum(text)}"
-        raise InputError(f"the checksum is wrong; {advice}")
-
-
-def _element_set(first: str, second: str) -> Any:
-    if not _is_element_line(second, "2"):
-        raise InputError("line 2 of the element set is missing")
-    _check_sum(second)
-    if first[2:7] != second[2:7]:
-        raise InputError(f"line 1 is of satellite {first[2:7].strip()}, and line 2 of {second[2:7].strip()}")
-    try:
-        # The compiled parser takes any text, so the slow one checks it.
-        io.twoline2rv(first, second, earth_gravity.wgs72)
-    except (ValueError, ArithmeticError, TypeError):
-        raise InputError("this element set does not keep to the columns of the format, or holds no orbit") from None
-    elements = Satrec.twoline2rv(first, second)
-    if elements.error or not math.isfinite(elements.no_kozai):
-        raise InputError("these elements give no orbit above the ground")
+        found = repr(fields[key]) if fields.get(key) else "missing"
+        raise InputError(f"{key} is {found}; expected a number from {least:g} to {most:g}")
+    elements = Satrec()
+    epoch = (_1970 + timedelta(seconds=epoch_s)).isoformat(timespec="microseconds")
+    omm.initialize(elements, fields | _UNUSED | {"EPOCH": epoch})
     return elements

@@ -1,21 +1,22 @@
 """When a satellite stands high enough above a station."""
 
 import math
+import random
 from collections.abc import Iterator
 
 import numpy as np
 
-from pdtn_core.arrays import Floats
+from pdtn_core.arrays import Flags, Floats
 from pdtn_core.errors import InputError
 from pdtn_emulator.common import limits
 from pdtn_emulator.common.wording import counted, listed, moment
 from pdtn_emulator.common.zones import DAY_S
 from pdtn_emulator.contacts.contact_file import Contact, ContactFile, ReadOptions
 from pdtn_emulator.contacts.earth import earth_fixed, upward
-from pdtn_emulator.contacts.orbits.elements import Satellite, read_satellites
+from pdtn_emulator.contacts.orbits.elements import read_satellites
+from pdtn_emulator.contacts.orbits.satellite import Satellite
 from pdtn_emulator.contacts.orbits.stations import Station, read_stations
 from pdtn_emulator.contacts.places import place_along, points_each
-from pdtn_emulator.contacts.text import read_text
 
 MIN_ELEVATION_DEG = 10.0
 _LIGHT_M_PER_S = 299_792_458
@@ -27,10 +28,12 @@ _HALVINGS_FOR_PEAKS, _HALVINGS_FOR_CROSSINGS = 8, 6
 _DRAWN_SAMPLES = 100
 # SGP4 is off by a few kilometres more each day, so that passes move by seconds in a week and minutes in a month.
 _FRESH_S = 14 * DAY_S
+# The lowest orbit has under 17 turns a day. This many days, each of one pair, count the passes to within about 5%.
+_MOST_PASSES_A_DAY, _SAMPLED_DAYS = 18, 500
 
 
 def read_tle(result: ContactFile, options: ReadOptions) -> None:
-    satellites = read_satellites(result, read_text(result.path))
+    satellites = read_satellites(result)
     if options.stations is None:
         raise InputError(f"{result.path}: orbits need --stations (`stations:` in a scenario), a table of stations")
     stations = read_stations(options.stations, result.notes)
@@ -39,37 +42,73 @@ def read_tle(result: ContactFile, options: ReadOptions) -> None:
     if both := set(result.groups["satellites"]) & set(result.groups["stations"]):
         raise InputError(f"{result.path}: {min(both)!r} is the name of a satellite and of a station")
     result.declared_nodes = {name for names in result.groups.values() for name in names}
+    if len(result.declared_nodes) > limits.NODES:
+        raise InputError(f"{result.path}: more satellites and stations than the limit of {limits.NODES:,} nodes")
     result.risks = {each.weather.name: each.weather for each in stations if each.weather}
     usual_deg = MIN_ELEVATION_DEG if options.min_elevation_deg is None else options.min_elevation_deg
-    samples_s = np.linspace(start_s, end_s, math.ceil((end_s - start_s) / _SAMPLE_S) + 1)
-    fallen = []
+    _refuse_too_many(result, satellites, stations, usual_deg, (start_s, end_s))
+    samples_s = _samples_s(start_s, end_s)
+    fallen, flying = [], []
     result.places = {
         each.name: place_along(earth_fixed(each.latitude_deg, each.longitude_deg)[None], True) for each in stations
     }
     for satellite in satellites:
-        track = _track(satellite, samples_s)
+        track = satellite.track(samples_s)
         if (is_lost := np.isnan(track[:, 0])).any():
-            fallen.append(f"{satellite.name} (from {moment(samples_s[is_lost.argmax()])})")
-        if len(drawn := track[~is_lost][: min(_DRAWN_SAMPLES, points_each(len(satellites)))]):
-            result.places[satellite.name] = place_along(drawn, True)
+            fallen.append(f"{satellite.name} ({_when_lost(samples_s, is_lost)})")
+        if is_lost.all():
+            continue
+        flying.append(satellite)
+        drawn = track[~is_lost][: min(_DRAWN_SAMPLES, points_each(len(satellites)))]
+        result.places[satellite.name] = place_along(drawn, True)
         for station in stations:
-            mask_deg = usual_deg if station.min_elevation_deg is None else station.min_elevation_deg
-            result.contacts += _Sky(satellite, station, mask_deg).passes(samples_s, track)
-        if len(result.contacts) > limits.CONTACTS:
-            raise InputError(f"{result.path}: more passes than the limit of {limits.CONTACTS:,}")
+            result.contacts += _Sky(satellite, station, usual_deg).passes(samples_s, track)
+            if len(result.contacts) > limits.CONTACTS:
+                raise InputError(f"{result.path}: more passes than the limit of {limits.CONTACTS:,}")
     if fallen:
         result.notes.append(f"SGP4 finds no orbit, as after a decay, for {listed(fallen)}")
-    _note_stale(result, satellites, start_s, end_s)
+    _note_stale(result, flying, start_s, end_s)
     if not result.contacts:
-        raise InputError("; ".join([f"{result.path}: no satellite passes over a station in that span", *result.notes]))
+        raise result.nothing_found("no satellite passes over a station in that span")
 
 
-def _track(satellite: Satellite, samples_s: Floats) -> Floats:
-    track = satellite.positions(samples_s)
-    # Past a decay the formulas may give numbers again, which mean nothing.
-    has_fallen = np.isnan(track[:, 0]) & (samples_s > satellite.epochs_s[-1])
-    track[np.logical_or.accumulate(has_fallen)] = np.nan
-    return track
+def _samples_s(start_s: float, end_s: float) -> Floats:
+    return np.linspace(start_s, end_s, math.ceil((end_s - start_s) / _SAMPLE_S) + 1)
+
+
+def _when_lost(samples_s: Floats, is_lost: Flags) -> str:
+    if is_lost.all():
+        return "throughout the span"
+    return (
+        f"until {moment(samples_s[is_lost.argmin()])}" if is_lost[0] else f"from {moment(samples_s[is_lost.argmax()])}"
+    )
+
+
+def _refuse_too_many(
+    result: ContactFile,
+    satellites: list[Satellite],
+    stations: list[Station],
+    usual_deg: float,
+    span_s: tuple[float, float],
+) -> None:
+    """To work out as many passes as the limit would take half an hour, so they are counted on a sample of days."""
+    start_s, end_s = span_s
+    day_s = min(DAY_S, end_s - start_s)
+    pair_days = len(satellites) * len(stations) * (end_s - start_s) / day_s
+    if pair_days * _MOST_PASSES_A_DAY <= limits.CONTACTS:
+        return
+    draws, passes = random.Random(0), 0
+    for _ in range(_SAMPLED_DAYS):
+        satellite, from_s = draws.choice(satellites), draws.uniform(start_s, end_s - day_s)
+        samples_s = _samples_s(from_s, from_s + day_s)
+        found = _Sky(satellite, draws.choice(stations), usual_deg).passes(samples_s, satellite.track(samples_s))
+        # A pass that is under way belongs to the day before, if the span has one.
+        passes += sum(each.start_s > from_s or from_s == start_s for each in found)
+    if (expected := passes / _SAMPLED_DAYS * pair_days) > limits.CONTACTS:
+        raise InputError(
+            f"{result.path}: about {float(f'{expected:.2g}'):,.0f} passes, more than the limit of {limits.CONTACTS:,}; "
+            "take a shorter span, or fewer satellites or stations"
+        )
 
 
 def _note_stale(result: ContactFile, satellites: list[Satellite], start_s: float, end_s: float) -> None:
@@ -84,7 +123,8 @@ def _note_stale(result: ContactFile, satellites: list[Satellite], start_s: float
 class _Sky:
     """One satellite as one station sees it."""
 
-    def __init__(self, satellite: Satellite, station: Station, mask_deg: float) -> None:
+    def __init__(self, satellite: Satellite, station: Station, usual_deg: float) -> None:
+        mask_deg = usual_deg if station.min_elevation_deg is None else station.min_elevation_deg
         self._satellite = satellite
         self._station = station
         self._place = earth_fixed(station.latitude_deg, station.longitude_deg, station.altitude_m)

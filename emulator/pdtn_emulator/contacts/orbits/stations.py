@@ -1,30 +1,50 @@
 """A table of ground stations."""
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from pdtn_core.contacts.links import Risk
 from pdtn_core.errors import InputError
 from pdtn_core.units import parse_probability
+from pdtn_emulator.common import limits
 from pdtn_emulator.common.values import parse_name, unguarded
 from pdtn_emulator.common.wording import listed
 from pdtn_emulator.contacts.contact_file import ReadOptions
-from pdtn_emulator.contacts.earth import LATITUDE_TITLES, LONGITUDE_TITLES, parse_latitude, parse_longitude
+from pdtn_emulator.contacts.coordinates import COORDINATE_TITLES, CoordinateColumns
 from pdtn_emulator.contacts.flags import parse_elevation
-from pdtn_emulator.contacts.table import Column, DelimitedTable, header_key
+from pdtn_emulator.contacts.table import Column, DelimitedTable, Title, header_key, title_words
 from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.contacts.times import TimeColumn
 
 _HEIGHTS = ("altitude", "alt", "height", "elevation", "elev")
+# The endings of a height's title, each with the metres in its unit.
+_HEIGHT_UNITS = {"m": 1, "meters": 1, "metres": 1, "km": 1000, "ft": 0.3048, "feet": 0.3048, "": 1}
 _WEATHER = ("badweather", "weather", "outage", "cloud")
-_TITLES = {
-    "name": ("name", "station", "stationname", "groundstation", "site", "node", "id"),
-    "latitude": LATITUDE_TITLES,
-    "longitude": LONGITUDE_TITLES,
-    "altitude_m": [word + unit for word in _HEIGHTS for unit in ("m", "")],
-    "altitude_km": [word + "km" for word in _HEIGHTS],
-    "min_elevation": ("minelevation", "minelevationdeg", "minelev", "elevationmask", "mask", "maskdeg"),
+_ELEVATION, _LEAST = "el|elev|elevation", "min|minimum|lowest|limit|threshold|cutoff|mask|masking|horizon"
+# A title of the mask is made of these words alone, in any order.
+_MASK_WORDS = re.compile(rf"(?:{_ELEVATION}|{_LEAST}|angle|deg|degs|degrees?|in|of|antenna|station|pass)+")
+_MASK_SIGN = re.compile(rf"mask|horizon|cutoff|(?:{_LEAST}).*(?:el|angle)|el.*(?:{_LEAST}|angle|deg)")
+_MAY_BE_MASK = re.compile(rf"^(?:{_ELEVATION}|angle)$|(?:{_LEAST})el|el(?:ev|evation)?(?:{_LEAST}|angle)|^mask")
+
+
+def _is_mask(title: str) -> bool:
+    words = "".join(title_words(title))
+    return bool(_MASK_WORDS.fullmatch(words) and _MASK_SIGN.search(words))
+
+
+def _is_height(key: str, title: str) -> bool:
+    return header_key(title) == key and not _is_mask(title)
+
+
+_TITLES: dict[str, Sequence[Title]] = {
+    "name": ("name", "station", "stationname", "groundstation", "site", "sitename", "node", "id", "stationid"),
+    **COORDINATE_TITLES,
+    "altitude": [partial(_is_height, word + unit) for word in _HEIGHTS for unit in _HEIGHT_UNITS],
+    "min_elevation": [_is_mask],
     "weather": [word + suffix for word in _WEATHER for suffix in ("", "chance", "probability")],
     "weather_duration": [word + suffix for word in _WEATHER for suffix in ("duration", "period")],
 }
@@ -47,18 +67,24 @@ def has_stations(table: DelimitedTable) -> bool:
 
 
 def read_stations(path: Path, notes: list[str]) -> list[Station]:
-    table = DelimitedTable(path, read_text(path))
+    table = DelimitedTable(path, read_text(path, limits.SOURCE_BYTES))
     (header_line, titles), columns = table.find_header(_TITLES)
     if missing := [role for role in _NEEDED if role not in columns]:
         problem = f"found no column for {' or '.join(missing)}; the header should be like name,latitude,longitude"
         raise table.error(header_line, problem)
-    used = {column.index for column in columns.values()}
+    coordinates = CoordinateColumns(table, (header_line, titles), columns)
+    used = {*(column.index for column in columns.values()), *coordinates.hemispheres.values()}
     if ignored := [title for index, title in enumerate(titles) if title and index not in used]:
         if doubtful := [title for title in ignored if any(word in header_key(title) for word in _WEATHER)]:
             raise table.error(header_line, f"is {doubtful[0]!r} meant as bad_weather or as bad_weather_duration?")
+        if "min_elevation" not in columns and (doubtful := [t for t in ignored if _MAY_BE_MASK.search(header_key(t))]):
+            advice = "If so, call it min_elevation and give degrees. If not, rename it or take it out"
+            raise table.error(header_line, f"is {doubtful[0]!r} the lowest elevation of a pass? {advice}")
         notes.append(f"these columns of {path.name} are not used: {listed(ignored)}")
-    if "altitude_m" in columns and not header_key(title := titles[columns["altitude_m"].index]).endswith("m"):
-        notes.append(f"the column {title!r} of {path.name} is taken as metres above the sea")
+    height_title = titles[columns["altitude"].index] if "altitude" in columns else ""
+    if header_key(height_title) in _HEIGHTS:
+        notes.append(f"the column {height_title!r} of {path.name} is taken as metres above the sea")
+    height_unit = next(unit for unit in sorted(_HEIGHT_UNITS, key=len)[::-1] if header_key(height_title).endswith(unit))
     is_percent = "weather" in columns and "%" in titles[columns["weather"].index]
     stations: dict[str, Station] = {}
     for line, cells in table.rows():
@@ -70,9 +96,18 @@ def read_stations(path: Path, notes: list[str]) -> list[Station]:
         try:
             if len(cells) > len(titles):
                 raise InputError(f"{len(cells)} cells, where the table has {len(titles)} columns")
-            station = _station(table, cell, columns)
-            if stations.setdefault(station.name, station) != station:
-                raise InputError(f"two stations are called {station.name!r}")
+            station = Station(
+                name := parse_name(unguarded(cell.get("name", ""))),
+                coordinates.degrees("latitude", cells),
+                coordinates.degrees("longitude", cells),
+                _altitude_m(table, cell.get("altitude") or "0", height_unit or "m"),
+                parse_elevation(table.number(cell["min_elevation"])) if cell.get("min_elevation") else None,
+                _weather(name, table, cell, columns),
+            )
+            if stations.setdefault(name, station) != station:
+                raise InputError(f"two stations are called {name!r}")
+            if len(stations) > limits.NODES:
+                raise InputError(f"more stations than the limit of {limits.NODES:,} nodes")
         except InputError as error:
             raise table.error(line, error) from None
     if not stations:
@@ -80,24 +115,10 @@ def read_stations(path: Path, notes: list[str]) -> list[Station]:
     return list(stations.values())
 
 
-def _station(table: DelimitedTable, cell: dict[str, str], columns: dict[str, Column]) -> Station:
-    name = parse_name(unguarded(cell.get("name", "")))
-    mask = cell.get("min_elevation")
-    return Station(
-        name,
-        parse_latitude(cell.get("latitude", "")),
-        parse_longitude(cell.get("longitude", "")),
-        _altitude_m(table, cell),
-        parse_elevation(table.number(mask)) if mask else None,
-        _weather(name, table, cell, columns),
-    )
-
-
-def _altitude_m(table: DelimitedTable, cell: dict[str, str]) -> float:
-    text, unit_m = (cell["altitude_km"], 1000) if cell.get("altitude_km") else (cell.get("altitude_m") or "0", 1)
-    number = table.number(text).removesuffix("m" if unit_m == 1 else "km")
+def _altitude_m(table: DelimitedTable, text: str, unit: str) -> float:
+    number = table.number(text).removesuffix(unit)
     try:
-        altitude_m = float(number) * unit_m
+        altitude_m = float(number) * _HEIGHT_UNITS[unit]
     except ValueError:
         altitude_m = math.nan
     if not _LOWEST_M <= altitude_m <= _HIGHEST_M:

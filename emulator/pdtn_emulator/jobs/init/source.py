@@ -15,6 +15,7 @@ from pdtn_emulator.contacts.contact_file import ContactFile, ReadOptions
 from pdtn_emulator.contacts.flags import file_section, read_options
 from pdtn_emulator.contacts.gtfs.calls import DWELL_S, fullest_day
 from pdtn_emulator.contacts.gtfs.feed import Feed, is_feed
+from pdtn_emulator.contacts.movement.gpx import gpx_files
 from pdtn_emulator.contacts.one import has_messages
 from pdtn_emulator.contacts.table import DelimitedTable
 from pdtn_emulator.contacts.text import naming_failures, read_text
@@ -85,6 +86,8 @@ def _only_source_in(folder: Path, draft: Draft) -> Path:
     if not computed and len(files) != 1:
         among = f", such as {files[0]}" if files else ""
         raise InputError(f"{folder} holds no orbits, feed, movement or CCSDS scenario; name a file{among}")
+    if computed[1:] and computed == gpx_files(folder):
+        return folder
     if computed[1:]:
         others = listed([each.name for each in computed[1:]])
         draft.notes.append(f"{computed[0].name} is used, and not {others}; name a file to choose it")
@@ -106,7 +109,7 @@ def _complete_orbits(path: Path, flags: dict[str, object], draft: Draft) -> None
             flags["stations"] = tables[0]
             draft.notes.append(f"the stations are those of {tables[0].name}; change that with --stations")
     if "start" not in flags:
-        satellites = read_satellites(ContactFile(path, "tle"), read_text(path))
+        satellites = read_satellites(ContactFile(path, "tle"))
         flags["start"] = day = moment(max(each.epochs_s[-1] for each in satellites) // DAY_S * DAY_S)
         draft.notes.append(f"the run starts on {day[:10]}, the day of the newest elements; change that with --start")
     if "min_elevation" not in flags:
