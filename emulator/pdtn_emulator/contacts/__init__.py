@@ -70,8 +70,8 @@ def read_contacts(
 
     `span_s` is the time to search if the contacts must be worked out. A file that lists them is not cut to it.
     """
-    known = [*READERS, *COMPUTED_FORMATS, *LAYOUTS]
-    if format is not None and format not in known:
+    known = [*READERS, *COMPUTED_FORMATS]
+    if format is not None and format not in [*known, *LAYOUTS]:
         raise InputError(f"unknown format {format!r}; choose from {', '.join(known)}{nearest(format, known)}")
     computed = computed_format(path, format, options)
     refuse_others_flags(path, computed, options)

@@ -49,10 +49,8 @@ class PositionTable:
         layout, on_globe = self.layout, GlobeRows(self._tracks)
         for lines_before, text in pieces:
             if is_first := not lines_before:
-                lines_before, text = (
-                    layout.header_line,
-                    "".join(text.split("\n", layout.header_line)[layout.header_line :]),
-                )
+                lines_before = layout.header_line
+                text = "".join(text.split("\n", lines_before)[lines_before:])
             names, rows, lines = self._plain_rows(lines_before, text) or self._any_rows(lines_before, text)
             rows = np.pad(rows, ((0, 0), (0, WIDTH - rows.shape[1])))
             if layout.is_from_sumo:
