@@ -129,6 +129,20 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
     assert subprocess.check_output([sys.executable, "double.py"], env=environment, text=True) == "42 None\n"
 
 
+@pytest.mark.slow
+def test_a_kernel_is_compiled_afresh_when_a_constant_in_another_file_changes(tmp_path):
+    require(subprocess.run([sys.executable, "-c", "import numba"]).returncode == 0, "numba is not installed")
+    (tmp_path / "scale.py").write_text(
+        "from pdtn_core.routing.kernels.compiling import INT, helper, kernel\nfrom factor import FACTOR\n"
+        "@helper\ndef times(number):\n    return FACTOR * number\n"
+        "@kernel(INT)\ndef scale(number):\n    return times(number)\n"
+        "print(scale(10), len(scale.stats.cache_hits))\n"
+    )
+    for factor, printed in ((2, "20 0\n"), (2, "20 1\n"), (3, "30 0\n")):
+        (tmp_path / "factor.py").write_text(f"FACTOR = {factor}\n")
+        assert subprocess.check_output([sys.executable, "-B", "scale.py"], text=True) == printed
+
+
 def test_only_a_large_run_wants_the_kernels(monkeypatch):
     monkeypatch.delenv("PDTN_KERNELS", raising=False)
     scenario = load(tangle(0), {"routing.policy": "opportunistic", "duration": 400})

@@ -4,8 +4,7 @@ Loading numba takes half a second and 100 MB, so the kernels are off until `swit
 calls it, and only for a large run. A kernel for routes gives the same bits as the numpy code that it stands in for, so
 nodes with and without them agree on every table.
 
-numba renews its cache when a kernel's own file changes, and does not watch what that file imports. So a kernel that
-is written in this folder calls only functions of its own file. `scheduled` compiles loops from elsewhere.
+A kernel is compiled afresh when any function or constant that it uses has changed, in whichever file.
 """
 
 from importlib import import_module

@@ -1,9 +1,7 @@
 """The plain loops of `scheduled`, compiled as they stand."""
 
 import inspect
-import zlib
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 from numba.extending import register_jitable
@@ -33,16 +31,7 @@ def _compiled() -> dict[str, Callable[..., Any]]:
         for _, function in inspect.getmembers(module, inspect.isfunction):
             if function.__module__ == module.__name__:
                 register_jitable(error_model="numpy", _nrt=function not in _PLAIN)(function)
-    # These loops call functions in other files, which numba's cache does not watch. It files a function under its
-    # name, so the name is given a checksum of all the source.
-    checksum = zlib.crc32("".join(map(inspect.getsource, _MODULES)).encode())
-    compiled: dict[str, Callable[..., Any]] = {}
-    for name, arguments in _ARGUMENTS.items():
-        plain = getattr(loops, name)
-        renamed = FunctionType(plain.__code__, plain.__globals__)
-        renamed.__qualname__ = f"{name}_{checksum:08x}"
-        compiled[name] = kernel(*arguments, allocates=True)(renamed)
-    return compiled
+    return {name: kernel(*types, allocates=True)(getattr(loops, name)) for name, types in _ARGUMENTS.items()}
 
 
 #: By the name that each has in `loops`.
