@@ -56,6 +56,15 @@ def test_a_folder_becomes_a_scenario_that_plans_on_one_file_and_plays_the_other(
     assert min(row.arrived_at for row in result.bundles) == pytest.approx(500 + 0.1 + 2 + 0.001 + 0.5)
 
 
+def test_what_differs_from_the_scenarios_rules_is_said_and_routing_has_no_backhaul():
+    made = pdtn.init(mission())
+    assert load(made.written).file.routing.adverts == "provisioned"
+    assert any("sends by the plan and loses them" in note for note in made.notes)
+    assert any("one way over dish → centre, probe → dish" in note for note in made.notes)
+    for policy in ("cgr", "epidemic"):
+        assert pdtn.run(made.written, launcher="sim", policy=policy).delivered == 60
+
+
 def test_a_flow_keeps_its_own_start_end_and_lack_of_a_lifetime():
     flow = {key: value for key, value in FLOW.items() if key != "ttl"} | {"start_time": 15, "end_time": 45}
     bundles = load(pdtn.init(mission([flow])).written).bundles
