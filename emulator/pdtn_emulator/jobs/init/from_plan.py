@@ -3,21 +3,24 @@
 import math
 from datetime import datetime
 
-from pdtn_core.contacts.grid import instant, rounded_down
+from pdtn_core.contacts.grid import TICK_S, instant, rounded_down
 from pdtn_core.units import format_duration
-from pdtn_emulator.common.wording import is_date, length, listed, size
+from pdtn_emulator.common.wording import is_date, length, size
 from pdtn_emulator.common.zones import EARLIEST_DATE_S
-from pdtn_emulator.contacts.contact_file import cut
+from pdtn_emulator.contacts.contact_file import Contact, cut
 from pdtn_emulator.jobs.init.draft import Draft
-from pdtn_emulator.jobs.init.sample_traffic import BUNDLES, light_size, reachable_flows
+from pdtn_emulator.jobs.init.sample_traffic import BUNDLES, Sending, light_size, typical_destinations
 from pdtn_emulator.jobs.init.source import Source
 
 # So that a first run takes no more than minutes.
 _MOST_CONTACTS = 50_000
-_LOOPS, _DESTINATIONS, _TRIALS = 3, 3, 20
+_LOOPS, _TRIALS = 3, 20
+# Routing takes time in step with the contacts times the destinations.
+_MOST_ROUTED, _FEWEST_DESTINATIONS = 15_000, 3
 # Trials are added only while they stay quick.
 _MOST_CONTACTS_FOR_TRIALS = 5000
-_SENDS_PER_SATELLITE = 24
+_SENDS_PER_SATELLITE = 48
+_LATE = "Some may have no way there before the run ends, above all the late ones"
 _LOAD = "Multiplies the traffic. Sweep it with pdtn compare --vary traffic_scale=1,10,100"
 
 
@@ -42,18 +45,7 @@ def draft_from_plan(draft: Draft, source: Source, merge_s: float | None) -> None
     if source.read.format == "tle":
         _add_downlink(draft, source, span_s, merge_s)
     else:
-        stops = source.read.groups.get("stops")
-        flows = reachable_flows(contacts, set(stops or source.read.nodes()), span_s, 1 if stops else _DESTINATIONS)
-        each_bytes = light_size(contacts, BUNDLES * max(1, len(flows)))
-        entries = [
-            {"pattern": "all-to-one", "from": sources, "to": destination, "count": BUNDLES, "size": each_bytes}
-            | {"end": _written_time(_round_time(until_s, start_s), source)}
-            for sources, destination, until_s in flows
-        ]
-        draft.add_list("Bundles at random times until `end`, with sizes in bytes.", "traffic", _bare(entries))
-        sent = f"{BUNDLES * len(flows)} bundles of {size(each_bytes)} go to {listed([flow[1] for flow in flows])}"
-        sent += ", from nodes that the plan connects to there"
-        draft.notes.append(f"the source has no traffic, so {sent}" if flows else "no node can reach another")
+        _add_random_traffic(draft, source, contacts, span_s)
     draft.add(_LOAD, traffic_scale=1)
 
 
@@ -71,10 +63,9 @@ def _bare(entries: list[dict[str, object]]) -> list[tuple[str, object]]:
     return [("", entry) for entry in entries]
 
 
-def _round_time(time_s: float, start_s: float) -> float:
-    """A little earlier, to lie whole hours, minutes or seconds from the start."""
-    unit_s = next((each for each in (3600, 60, 1) if time_s - start_s >= 4 * each), 0.001)
-    return rounded_down(time_s, unit_s, start_s)
+def _rounded(length_s: float) -> float:
+    """Down to whole minutes or seconds, where that changes it by less than a hundredth."""
+    return rounded_down(length_s, next((each for each in (60, 1) if length_s >= 100 * each), TICK_S)) or TICK_S
 
 
 def _span(source: Source, draft: Draft) -> tuple[float, float]:
@@ -103,18 +94,40 @@ def _span(source: Source, draft: Draft) -> tuple[float, float]:
     return start_s, instant(end_s)
 
 
+def _add_random_traffic(draft: Draft, source: Source, contacts: list[Contact], span_s: tuple[float, float]) -> None:
+    stops = source.read.groups.get("stops")
+    # A pattern that names no nodes draws from those that the plan links.
+    talkers = stops or sorted({node for each in source.read.contacts if each.is_foreseen for node in (each.a, each.b)})
+    if len(talkers) < 2:
+        draft.notes.append("there is no traffic, since it takes two stops or two nodes with planned contacts")
+        return
+    affordable = max(_FEWEST_DESTINATIONS, _MOST_ROUTED // max(1, len(contacts)))
+    destinations = typical_destinations(contacts, talkers, [Sending(*span_s, span_s[1])], affordable)
+    kind = "stop" if stops else "node"
+    entry: dict[str, object] = {"pattern": "random"} | ({"from": "stops", "to": "stops"} if stops else {})
+    whither = "any other"
+    if len(destinations) < len(talkers):
+        entry["to"] = destinations
+        whither = f"{len(destinations):,} that are together about as easy to reach as all, which keeps the run short"
+    entry |= {"count": BUNDLES, "size": (each_bytes := light_size(contacts, BUNDLES))}
+    draft.add_list(f"Bundles between random {kind}s at random times, with sizes in bytes.", "traffic", _bare([entry]))
+    draft.notes.append(
+        f"the source has no traffic, so {BUNDLES:,} bundles of {size(each_bytes)} go, at random times of the whole "
+        f"run, from any of the {len(talkers):,} {kind}s to {whither}. {_LATE}"
+    )
+
+
 def _add_downlink(draft: Draft, source: Source, span_s: tuple[float, float], merge_s: float | None) -> None:
     read, centre = source.read, "control"
     while centre in read.nodes():
         centre += "-centre"
     lines: list[dict[str, object]] = [{"between": [each, centre], "profile": 1} for each in read.groups["stations"]]
     draft.add_list("Ground lines, which are always up.", "links", _bare(lines))
-    # Bundles of the second half might find no pass before the run ends.
-    every_s = _round_time(span_s[0] + (span_s[1] - span_s[0]) / 2 / _SENDS_PER_SATELLITE, span_s[0]) - span_s[0]
+    every_s = _rounded((span_s[1] - span_s[0]) / _SENDS_PER_SATELLITE)
     each_bytes = light_size(read.contacts, _SENDS_PER_SATELLITE)
     entry = {"from": "satellites", "to": centre, "every": format_duration(every_s), "count": _SENDS_PER_SATELLITE}
     entry |= {"size": each_bytes} | ({"merge": format_duration(merge_s)} if merge_s else {})
     draft.add_list("From each node of the group `satellites`, with sizes in bytes.", "traffic", _bare([entry]))
     draft.notes.append(f"every station has a line to a node {centre!r}, and satellites have no links to each other")
     sent = f"{size(each_bytes)} there every {length(every_s)}"
-    draft.notes.append(f"the source has no traffic, so each satellite sends {sent} in the first half of the run")
+    draft.notes.append(f"the source has no traffic, so each satellite sends {sent} throughout the run. {_LATE}")
