@@ -23,7 +23,8 @@ nav:
       - Commands: commands.md
       - Python: python.md
       - The scenario file: scenario.md
-      - Orbits, timetables and movement: sources.md
+      - Orbits and movement: sources.md
+      - Timetables: timetables.md
       - Traces and contact plans: contact-files.md
       - Rates and buffers: rates-and-buffers.md
       - Shared risks: risks.md
