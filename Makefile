@@ -7,7 +7,8 @@ READY := $(VENV)/.ready
 # Tests and benchmarks start hundreds of commands, which should not each compile the source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest newest-environment test-slow test-extended test-interop test-links chaos forecasts soak lint format docs
+.PHONY: demo test test-newest newest-environment test-minimum minimum-environment
+.PHONY: test-slow test-extended test-interop test-links chaos forecasts soak lint format docs
 .PHONY: bench bench-routing bench-promises bench-intervals bench-traces bench-files bench-sources bench-memory bench-containers bench-devices bench-live
 
 demo: $(READY)
@@ -29,6 +30,23 @@ newest-environment: $(NEWEST)/python
 $(NEWEST)/python:
 	mkdir -p $(NEWEST)
 	python="$$(bash .ci/newest-python $(abspath $(NEWEST))/conda)" && ln -sf "$$python" $@
+
+# The quick tests again, with each runtime dependency at the minimum that pyproject.toml states.
+# Old releases have no wheels for a new Python, so PYTHON should be the oldest that pdtn supports.
+# Two versions of numba would keep replacing each other's cache.
+MINIMUM ?= .minimum
+ON_MINIMUM = EXTRAS=dev VENV=$(MINIMUM) PINS="--constraint $(MINIMUM)/pins.txt"
+test-minimum: minimum-environment
+	$(MINIMUM)/bin/python .ci/minimum.py --check
+	NUMBA_CACHE_DIR=$(abspath $(MINIMUM))/numba $(MAKE) test $(ON_MINIMUM)
+
+minimum-environment: $(MINIMUM)/pins.txt
+	$(MAKE) $(MINIMUM)/.ready $(ON_MINIMUM)
+
+$(MINIMUM)/pins.txt: pyproject.toml .ci/minimum.py
+	$(PYTHON) -m venv $(MINIMUM)
+	$(MINIMUM)/bin/pip install --quiet --disable-pip-version-check packaging
+	pins="$$($(MINIMUM)/bin/python .ci/minimum.py)" && echo "$$pins" > $@
 
 # The tests that use the Docker engine keep to one worker, because they count what is left on it.
 # Those that follow the wall clock mostly wait, and come last so that they have the cores when they need them.
@@ -91,5 +109,5 @@ bench-routing bench-promises bench-intervals bench-traces bench-files bench-sour
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS)]'
+	$(BIN)/pip install --quiet --disable-pip-version-check $(PINS) --editable '.[$(EXTRAS)]'
 	touch $@
