@@ -335,6 +335,7 @@ def test_a_trip_whose_times_run_backwards_is_left_out_and_named():
         ({"stop_times": FEED["stop_times"].replace("08:10:00,B", "8.10,B")}, {}, r"stop_times.txt:3: '8.10' is not a"),
         ({"trips": "route_id,trip_id\nr1,t1"}, {}, "trips.txt:1: the column service_id is missing"),
         ({"transfers": "transfer_type\n7"}, {}, "transfers.txt:2: a transfer_type is from 0 to 5, not '7'"),
+        ({"transfers": 'transfer_type,min_transfer_time\n2,"1,500"'}, {}, "'1,500' is not a plain number of seconds"),
         ({"trips": None}, {}, "with trips.txt, and this has none"),
         ({"agency": "agency_timezone\nMars/Olympus"}, {}, "agency.txt:2: unknown time zone"),
         ({}, {"start": "2030-01-01"}, "no vehicle calls in that span; its calendar runs from 2026-01-01 to 2026-12-31"),

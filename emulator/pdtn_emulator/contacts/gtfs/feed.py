@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from datetime import tzinfo
@@ -50,6 +51,12 @@ def number(text: str, what: str) -> float:
     except ValueError:
         pass
     raise InputError(f"the {what} {text!r} is not a number")
+
+
+def seconds(text: str, what: str) -> float:
+    if re.fullmatch(r"\d{1,3}[.,]\d{3}", text) or (value := number(text, what)) < 0:
+        raise InputError(f"the {what} {text!r} is not a plain number of seconds, like 1500")
+    return value
 
 
 def code(text: str, what: str, most: int) -> int:

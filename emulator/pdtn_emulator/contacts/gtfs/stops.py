@@ -11,7 +11,7 @@ from pdtn_emulator.common.values import parse_name
 from pdtn_emulator.common.wording import counted
 from pdtn_emulator.contacts.contact_file import Contact, Ends
 from pdtn_emulator.contacts.earth import earth_fixed, parse_latitude, parse_longitude
-from pdtn_emulator.contacts.gtfs.feed import Feed, code, number
+from pdtn_emulator.contacts.gtfs.feed import Feed, code, seconds
 
 _WALKING_M_PER_S = 1.4
 # The values of `transfer_type` that are treated apart. Those from 4 on say that one vehicle runs both trips.
@@ -71,9 +71,7 @@ def read_stops(feed: Feed) -> Stops:
 
 def read_transfers(feed: Feed) -> list[Transfer]:
     def transfer(kind: str, here: str, there: str, least: str, *only: str) -> Transfer:
-        least_s = number(least, "min_transfer_time") if least else None
-        if least_s and least_s < 0:
-            raise InputError(f"the min_transfer_time {least!r} is negative")
+        least_s = seconds(least, "min_transfer_time") if least else None
         ends = _id(here), _id(there)
         return Transfer(ends, code(kind, "transfer_type", _REBOARDING), least_s, (only[0], only[1]), not any(only))
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pdtn_core.errors import InputError
 from pdtn_emulator.common.values import nearest, parse_name
 from pdtn_emulator.common.wording import counted
-from pdtn_emulator.contacts.gtfs.feed import Feed, code, number
+from pdtn_emulator.contacts.gtfs.feed import Feed, code, number, seconds
 from pdtn_emulator.contacts.gtfs.stops import Stops, Transfer
 
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
@@ -155,7 +155,7 @@ def _distances(calls: Sequence[Call], stops: Stops) -> list[float]:
 
 def _add_departures(feed: Feed, trips: dict[str, Trip], notes: list[str]) -> None:
     def departures(trip_id: str, start: str, end: str, headway: str, exact: str) -> tuple[Trip, range, bool] | None:
-        if (headway_s := round(number(headway, "headway"))) < 1:
+        if (headway_s := round(seconds(headway, "headway"))) < 1:
             raise InputError("a headway must be at least a second")
         times_s = range(int(_clock_s(start)), int(_clock_s(end)), headway_s)
         return (trips[trip_id], times_s, exact == "1") if trip_id in trips else None
