@@ -126,7 +126,15 @@ def risks(sketch, draws):
                 part["risks"] = [draws.choice(sorted(named))]
 
 
-PARTS = [links, delays, traffic, rates, risks]
+def tiny_delays(sketch, draws):
+    """Routing rounds these down."""
+    share = draws.choice((0, 0, 0.3, 1))
+    for link in sketch.settings["links"]:
+        if draws.random() < share:
+            link["delay"] = round(link.get("delay", 0) + sketch.length(draws.choice((0.0001, 0.01, 0.05))), 6)
+
+
+PARTS = [links, delays, traffic, rates, risks, tiny_delays]
 
 
 def mixed_scenario(seed):

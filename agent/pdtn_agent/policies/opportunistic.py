@@ -101,7 +101,7 @@ class Opportunistic(Routed):
 
     def greeting(self, peer: Peer, now_s: float) -> Greeting:
         """For the step on which a bundle that the peer sent now would get here."""
-        return cast("Greeting", self._rows_at(now_s, self.settings.grid.steps_covering(peer.back_delay_s)))
+        return cast("Greeting", self._rows_at(now_s, self.settings.grid.delay_steps(peer.back_delay_s)))
 
     def meet(self, peer: Peer, now_s: float) -> None:
         if self.learns:
@@ -115,7 +115,8 @@ class Opportunistic(Routed):
 
     def decide(self, copy: Copy, peer: Peer, now_s: float) -> Handover | None:
         destination = copy.bundle.destination
-        if peer.name == destination and not peer.delay_s:
+        has_delay = peer.delay_s > 0 and self.settings.grid.delay_steps(peer.delay_s) > 0
+        if peer.name == destination and not has_delay:
             return Handover(copy.tickets, 0, math.inf)
         told = peer.greeting.get(destination, ())
         own = self._rows_at(now_s).get(destination, _NOTHING)
@@ -129,12 +130,12 @@ class Opportunistic(Routed):
             return Handover(half, copy.tickets - half) if half else None
         # A row that has come over the wire is a plain tuple.
         offer = told if isinstance(told, GreetingRow) else GreetingRow._make(told[:WIDTH])
-        has_delay, is_named_after = peer.delay_s > 0, peer.name >= self.node
+        is_named_after = peer.name >= self.node
         passes = anypath.may_hand_over(own, offer, has_delay=has_delay, is_named_after=is_named_after)
         is_early = not passes and self._is_next_anyway(destination, peer.name, own, offer, now_s)
         if copy.tickets == 1 and not (passes or is_early):
             return None
-        merit = anypath.preference(offer.value, 0 if peer.delay_s else offer.depth)
+        merit = anypath.preference(offer.value, 0 if has_delay else offer.depth)
         if copy.tickets == 1 and copy.number == 0:
             # One copy always follows the rule that the forecast is made for.
             return Handover(1, 0, merit)

@@ -89,6 +89,7 @@ def _check_layout(layout: AdvertLayout, order: Order) -> None:
     grid, deadlines = layout.grid, layout.deadlines
     _require(0 < grid.steps <= MAX_STEPS and 0 <= grid.skipped < 2**40, "a grid's size is out of range")
     _require(abs(grid.origin_s) < 1e15 and 1e-6 <= grid.step_s < 1e15, "a grid's times are out of range")
+    _require(0 <= grid.lag_s < grid.step_s, "a grid's lag is out of range")
     _require(grid.steps * layout.columns(order) <= MAX_ADVERT_CELLS, "an advert is oversized")
     _require(
         all(a < b for a, b in zip((-1, *deadlines), (*deadlines, grid.steps), strict=True)), "deadlines are unsorted"

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 TICK_S = 1e-6
 #: Added to a time that has not been rounded, so that it finds whatever starts at that instant.
 SLACK_S = TICK_S / 2
+#: A delay that exceeds whole steps by at most this share of a step is rounded down, and any other is rounded up.
+NEGLIGIBLE_DELAY = 0.05
 
 
 def instant(time_s: float) -> float:
@@ -29,13 +31,16 @@ def overlaps(start_s: float, end_s: float, since_s: float, until_s: float) -> bo
 class Grid:
     """`steps` steps of `step_s` seconds. Step 0 lies `skipped` steps after `origin_s`.
 
-    Profiles and periods count from the origin, so a device can roll its grid forward.
+    Profiles and periods count from the origin, so a device can roll its grid forward. A predicted arrival is `lag_s`
+    after the start of its step. That stands for the delays that were rounded down, which would otherwise seem to meet a
+    deadline that lies exactly on the start of the step.
     """
 
     origin_s: float
     step_s: float
     steps: int
     skipped: int = 0
+    lag_s: float = 0.0
 
     @property
     def start_s(self) -> float:
@@ -65,8 +70,20 @@ class Grid:
     def steps_covering(self, duration_s: float) -> int:
         return math.ceil((duration_s - SLACK_S) / self.step_s) if duration_s > 0 else 0
 
+    def delay_steps(self, delay_s: float) -> int:
+        """The steps that routing charges for a link's delay."""
+        return self.steps_covering(delay_s - NEGLIGIBLE_DELAY * self.step_s)
+
+    def uncounted_s(self, delay_s: float) -> float:
+        """What is lost of a delay by rounding it down. It is negative if the delay is rounded up."""
+        return instant(delay_s - self.delay_steps(delay_s) * self.step_s)
+
     def deadline_step(self, time_s: float | None) -> int:
         """The last step whose predicted arrival counts as being by `time_s`."""
         if time_s is None or instant(time_s) >= self.end_s:
             return self.steps - 1
-        return min(self.step_holding(time_s), self.steps - 1)
+        return min(self.step_holding(time_s - self.lag_s), self.steps - 1)
+
+    def arrival_s(self, step: int) -> float:
+        """The time of a predicted arrival on `step`, and so the first deadline that it meets."""
+        return instant(self.time_of(step) + self.lag_s)

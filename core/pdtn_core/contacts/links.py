@@ -82,8 +82,8 @@ class Link:
         return node == self.a or (self.two_way and node == self.b)
 
     def delay_steps(self, grid: Grid) -> int:
-        """Rounded up. Any delay that outlasts the grid counts as the grid's length."""
-        return min(grid.steps_covering(self.delay_s), grid.steps)
+        """Any delay that outlasts the grid counts as the grid's length."""
+        return min(grid.delay_steps(self.delay_s), grid.steps)
 
     def chances(self, grid: Grid) -> Floats:
         """The profile on each step of `grid`."""

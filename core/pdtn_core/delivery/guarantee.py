@@ -31,7 +31,7 @@ class Delay:
 
     @staticmethod
     def from_steps(cdf: StepCdf, grid: Grid, sent_s: float) -> "Delay":
-        seconds = np.maximum(grid.start_s + cdf.steps * grid.step_s - sent_s, 0, dtype=np.float64).round(6)
+        seconds = np.maximum(grid.arrival_s(0) + cdf.steps * grid.step_s - sent_s, 0, dtype=np.float64).round(6)
         return Delay(seconds, cdf.rises)
 
     def within(self, seconds: float = math.inf) -> float:

@@ -103,7 +103,7 @@ def _deadline_instances(request: Request, grid: Grid) -> list[Instance]:
     if not isinstance(guarantee, Guarantee):
         # A user's own predicate shows no deadline but the end of the bundle's life.
         return [
-            Instance(request.destination, RANKED.name, deadline_s=grid.time_of(grid.deadline_step(request.expires_s)))
+            Instance(request.destination, RANKED.name, deadline_s=grid.arrival_s(grid.deadline_step(request.expires_s)))
         ]
     expires_s = math.inf if request.expires_s is None else request.expires_s
     limits_s = [seconds for seconds, _ in guarantee.chances]
@@ -114,7 +114,7 @@ def _deadline_instances(request: Request, grid: Grid) -> list[Instance]:
         Instance(
             request.destination,
             RANKED.name,
-            deadline_s=grid.time_of(step),
+            deadline_s=grid.arrival_s(step),
             late_routes=guarantee.bounds_mean or step != steps[-1],
         )
         for step in steps

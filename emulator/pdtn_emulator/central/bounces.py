@@ -29,7 +29,7 @@ class OpenDraws:
     """
 
     def __init__(self, links: Sequence[Link], grid: Grid) -> None:
-        delay = min(grid.steps_covering(link.delay_s) for link in links)
+        delay = min(grid.delay_steps(link.delay_s) for link in links)
         self.single, self.single_both_ways = np.zeros((2, grid.steps), dtype=bool)
         self.spans: list[Span] = []
         for link in links:

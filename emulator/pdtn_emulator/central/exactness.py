@@ -70,13 +70,13 @@ class Exactness:
         return {hop for hop, links in self._links.items() if any(_is_rounded(link, self._grid) for link in links)}
 
     @cached_property
-    def _delays_s(self) -> list[set[float]]:
-        return [{link.delay_s for link in links} for links in self._links.values()]
+    def _delay_steps(self) -> list[set[int]]:
+        return [{link.delay_steps(self._grid) for link in links} for links in self._links.values()]
 
     @cached_property
     def _hides_a_link(self) -> bool:
         """A node uses only its quickest link to a peer, but anypath may count on a slower, which needs no rank."""
-        return any(0 in delays_s and len(delays_s) > 1 for delays_s in self._delays_s)
+        return any(0 in steps and len(steps) > 1 for steps in self._delay_steps)
 
     @cached_property
     def _is_certain(self) -> bool:
@@ -88,10 +88,10 @@ class Exactness:
     @cached_property
     def _early_is_safe(self) -> bool:
         """A bundle that comes sooner than forecast can be tempted by no gamble, and by no slow link."""
-        return self._is_certain and all(len(delays_s) == 1 for delays_s in self._delays_s)
+        return self._is_certain and all(len(steps) == 1 for steps in self._delay_steps)
 
     def _is_sure(self, forecast: BundleForecast) -> bool:
-        """Rounding is cautious, so it cannot spoil a certain delivery."""
+        """Rounding up is cautious, so it cannot spoil a certain delivery."""
         return forecast.probability >= 1 - TOLERANCE and self._early_is_safe
 
     @cached_property
@@ -100,16 +100,24 @@ class Exactness:
 
     @cached_property
     def _sending_s(self) -> float:
-        """The most that rates can cost a bundle, beyond which its forecast comes from a simulation."""
+        """The most time that the model leaves out of a bundle's hops.
+
+        That is the delays that were rounded down, and what rates can cost before a simulation makes the forecast.
+        """
         scenario = self._scenario
         slowest = min((link.bytes_per_s for link in scenario.links if link.bytes_per_s), default=np.inf)
         each_hop_s = min(sum(bundle.size for bundle in scenario.bundles) / slowest, NOTABLE_WAIT * self._grid.step_s)
-        return each_hop_s * (len(scenario.nodes) - 1)
+        return (each_hop_s + self._grid.lag_s) * (len(scenario.nodes) - 1)
 
     def _may_be_late(self, bundle: Bundle, forecast: BundleForecast) -> bool:
         """Whether it matters that the bundle arrives later in a step than at its start."""
         grid, seconds = self._grid, forecast.delay.seconds
         into_step_s = bundle.created_s - grid.time_of(grid.step_holding(bundle.created_s))
+        if bundle.expires_s is not None and grid.deadline_step(bundle.expires_s) < min(
+            grid.step_holding(bundle.expires_s), grid.steps - 1
+        ):
+            # The forecast leaves that step out, although the bundle's own route may have no delay.
+            return True
         if not len(seconds):
             return False
         if instant(into_step_s + self._sending_s) >= grid.step_s:
@@ -166,7 +174,7 @@ class Exactness:
 
 
 def _is_rounded(link: Link, grid: Grid) -> bool:
-    if instant(grid.steps_covering(link.delay_s) * grid.step_s) != link.delay_s:
+    if grid.uncounted_s(link.delay_s) < 0:
         return True
     for window in join_certain(link.windows_in(grid)):
         start_s, end_s = max(window.start_s, grid.start_s), min(window.end_s, grid.end_s)

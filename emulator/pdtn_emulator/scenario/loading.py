@@ -131,6 +131,7 @@ class _Resolver:
             scenario,
             nodes=tuple(sorted(nodes)),
             links=scenario.links + latent,
+            grid=replace(grid, lag_s=max([0.0, *map(grid.uncounted_s, {link.delay_s for link in scenario.links})])),
             bundles=tuple(each for each in bundles if file.start <= each.created_s < scenario.end_s),
             outside_run=tuple(each for each in bundles if not file.start <= each.created_s < scenario.end_s),
             events=tuple(events),

@@ -110,7 +110,7 @@ class OfferFinder:
             neighbour=offer.neighbour,
             met_at=time_s,
             was_taken=offer.was_taken,
-            worth=worth_at(offer.neighbour, step + self._grid.steps_covering(delay_s)),
+            worth=worth_at(offer.neighbour, step + self._grid.delay_steps(delay_s)),
             holding_worth=worth_at(node, step + 1),
         )
 
