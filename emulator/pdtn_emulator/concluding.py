@@ -90,6 +90,7 @@ def _summarised(
     return RunResult(
         scenario=scenario.name,
         policy=scenario.policy,
+        policy_reason=scenario.policy_reason,
         launcher=launcher,
         adverts=scenario.file.routing.adverts,
         seed=scenario.file.seed,

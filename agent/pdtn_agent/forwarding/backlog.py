@@ -3,15 +3,13 @@
 import heapq
 from collections.abc import Iterator, Mapping
 
-from pdtn_agent.protocol.bundles import Bundle, Copy, urgency
+from pdtn_agent.protocol.bundles import Bundle, Copy, SendOrder, send_order
 from pdtn_agent.protocol.forwarding import Reply
 from pdtn_agent.storage.base import whole_of
 
 #: The most copies that a policy is asked about before the node looks up from its work.
 PIECE_COPIES = 500
 _FIRST_WINDOW = 4
-
-Rank = tuple[int, bool, float, str, int]
 
 
 class Backlog:
@@ -21,13 +19,13 @@ class Backlog:
     what the contact has already carried. It closes again when the peer runs out of room.
     """
 
-    def __init__(self, peer: str, most_copies: int, express_bytes: int) -> None:
+    def __init__(self, peer: str, most_copies: int, ahead_bytes: float) -> None:
         self.most_copies = most_copies
         self.window = min(_FIRST_WINDOW, most_copies)
         #: The peer has greeted us while a batch was under way.
         self.is_invited = False
-        self._peer, self._express_bytes = peer, express_bytes
-        self._heap: list[tuple[Rank, str]] = []
+        self._peer, self._ahead_bytes = peer, ahead_bytes
+        self._heap: list[tuple[SendOrder, str]] = []
         self._slots: set[str] = set()
         # Until the peer's next `Hello`: by destination and priority, the least size that it had no room for, and the
         # files of which it has put a fragment off.
@@ -37,11 +35,9 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._heap)
 
-    def rank(self, copy: Copy) -> Rank:
-        """By urgency, but a short message for the peer itself does not wait behind files that only pass through it."""
-        priority, created_s, bundle_id, number = urgency(copy)
-        is_express = copy.bundle.destination == self._peer and copy.bundle.size <= self._express_bytes
-        return priority, not is_express, created_s, bundle_id, number
+    def rank(self, copy: Copy) -> SendOrder:
+        """A bundle for the peer itself, of up to `ahead_bytes`, does not wait behind those that only pass through it."""
+        return send_order(copy, self._peer if copy.bundle.size <= self._ahead_bytes else None)
 
     def add(self, slots: set[str], copies: Mapping[str, Copy]) -> None:
         for slot in slots - self._slots:

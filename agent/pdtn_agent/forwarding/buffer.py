@@ -42,6 +42,11 @@ class Buffer:
         self.expiries: list[tuple[float, str]] = []
         self._remember(Change(put=[(copy, None) for copy in store.copies()]))
 
+    @property
+    def excess_bytes(self) -> float:
+        """By how much the copies exceed the capacity. It is negative while there is room."""
+        return -math.inf if self.capacity_bytes is None else self.used_bytes - self.capacity_bytes
+
     def room_taken_by(self, copy: Copy) -> int:
         return 0 if copy.bundle.destination == self._node else copy.bundle.size
 

@@ -12,6 +12,7 @@ from pdtn_agent.forwarding.receiver import Receiver
 from pdtn_agent.forwarding.sender import Sender
 from pdtn_agent.forwarding.session import PeerSession
 from pdtn_agent.forwarding.summary import MAX_LISTED, shared_slots, spans_of
+from pdtn_agent.forwarding.swapping import Swapping
 from pdtn_agent.forwarding.transfer_state import TransferState
 from pdtn_agent.forwarding.wrong_hours import WrongHours
 from pdtn_agent.policies.base import Policy, SteadyPolicy, Timetabled
@@ -53,9 +54,11 @@ class Forwarder:
         self.policy = policy
         self.buffer = Buffer(settings, store)
         self.state = TransferState(settings.name, self.buffer, policy)
-        self.receiver = Receiver(self.state, policy, settings.express_bytes, gate)
+        refuses = self.buffer.capacity_bytes is not None and not self.buffer.may_drop
+        self._swapping = Swapping(self.state) if refuses else None
+        self.receiver = Receiver(self.state, policy, settings.express_bytes, gate, self._swapping)
         self._settings = settings
-        self._sender = Sender(self.state, policy, settings, incarnation)
+        self._sender = Sender(self.state, policy, settings, incarnation, self._swapping)
         self._sessions = self.state.sessions
         self._greets = policy.greets or policy.replicates
         self._review_s = math.inf
@@ -110,7 +113,8 @@ class Forwarder:
         is_greeted = not (self._greets or needs_greeting)
         session = self._sessions[peer.name] = PeerSession(contact, peer, is_greeted, needs_greeting)
         if most_copies := self._settings.batch_copies:
-            session.backlog = Backlog(peer.name, most_copies, self._settings.express_bytes)
+            ahead_bytes = math.inf if policy.replicates else self._settings.express_bytes
+            session.backlog = Backlog(peer.name, most_copies, ahead_bytes)
         # What was turned away may now be able to pass straight through.
         self.state.has_new_room |= bool(self._settings.express_bytes)
         if is_greeted:
@@ -259,8 +263,8 @@ class Forwarder:
         for session in self._sessions.values():
             if retries:
                 self._sender.resend(session)
-            if has_new_room and session.was_put_off:
-                session.was_put_off = False
+            if session.was_put_off and ((self._swapping and self._swapping.invites(session)) or has_new_room):
+                session.was_put_off, session.refused_sizes = False, []
                 self._greet(session, now_s)
             if session.is_greeted:
                 if session.undecided and not session.contact.can_send:

@@ -7,6 +7,7 @@ from operator import not_
 from msgspec import UNSET
 
 from pdtn_agent.forwarding.session import PeerSession
+from pdtn_agent.forwarding.swapping import Swapping
 from pdtn_agent.forwarding.transfer_state import TransferState
 from pdtn_agent.policies.base import Policy
 from pdtn_agent.protocol.bundles import Copy, slot_of, slots_of, urgency
@@ -30,13 +31,14 @@ class Receiver:
     - A peer that was told to wait is marked `was_put_off`, so that the forwarder greets it once there is room.
     """
 
-    def __init__(self, state: TransferState, policy: Policy, express_bytes: int, gate: Gate | None) -> None:
+    def __init__(self, state: TransferState, policy: Policy, express_bytes: int, gate: Gate | None, swapping: Swapping | None) -> None:
         self._state = state
         self._buffer = state.buffer
         self._policy = policy
         self._replicates = policy.replicates
         self._express_bytes = express_bytes
         self._gate = gate
+        self._swapping = swapping
         self._is_disk_full = False
         self._is_boundless = self._buffer.capacity_bytes is None
         self._takes_all = self._is_boundless and not gate and not policy.replicates
@@ -47,7 +49,7 @@ class Receiver:
         released: set[str] = set()
         for sender in offers:
             released.update(sessions[sender].promised)
-            sessions[sender].promised = {}
+            sessions[sender].promised, sessions[sender].swapped_in = {}, None
         promised = {slot: size for session in sessions.values() for slot, size in session.promised.items()}
         promised_bytes = sum(promised.values())
         replies = {sender: [_YES] * len(offer.copies) for sender, offer in offers.items()}
@@ -62,7 +64,8 @@ class Receiver:
             if reply is None and gate:
                 reply = gate.refusal(copy, None, accepted_bytes, self._is_express(copy, accepted_bytes))
             if reply is None:
-                if slot not in promised and (is_boundless or self._victims(copy, promised_bytes) is not None):
+                fits = is_boundless or self._victims(copy, promised_bytes) is not None
+                if slot not in promised and (fits or self._swaps(session, offers[sender], at)):
                     size = 0 if is_boundless else self._buffer.room_taken_by(copy)
                     promised[slot] = session.promised[slot] = size
                     promised_bytes += size
@@ -75,6 +78,17 @@ class Receiver:
         self._state.has_new_room |= not released <= promised.keys()
         for sender, offer in offers.items():
             self._state.send(sender, Verdict(offer.batch, replies[sender], self._takes_all or UNSET))
+
+    def _swaps(self, session: PeerSession, offer: Offer, at: int) -> bool:
+        copy = offer.copies[at]
+        if not (self._swapping and offer.swaps and offer.swaps[at] and self._swapping.takes(session, copy)):
+            return False
+        session.swapped_in = slot_of(copy)
+        return True
+
+    def _is_swapped_in(self, slot: str) -> bool:
+        sessions = self._state.sessions.values()
+        return self._buffer.excess_bytes <= 0 and any(session.swapped_in == slot for session in sessions)
 
     def _known(self, copy: Copy, slot: str) -> Reply | None:
         buffer, bundle = self._buffer, copy.bundle
@@ -143,7 +157,7 @@ class Receiver:
                 reply = _YES
             elif reply is None:
                 victims = self._victims(copy, 0)
-                reply = Reply.LATER if victims is None else _YES
+                reply = Reply.LATER if victims is None and not self._is_swapped_in(slot) else _YES
                 change.remove += victims or ()
             replies.append(reply)
             if reply is not _YES:

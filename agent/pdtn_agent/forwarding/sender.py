@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.forwarding.session import Batch, BatchItem, PeerSession
+from pdtn_agent.forwarding.swapping import Swapping
 from pdtn_agent.forwarding.transfer_state import TransferState
 from pdtn_agent.forwarding.wrong_hours import WrongHours
 from pdtn_agent.policies.base import Policy
-from pdtn_agent.protocol.bundles import Bundle, Copy, urgency
+from pdtn_agent.protocol.bundles import Bundle, Copy, send_order
 from pdtn_agent.protocol.forwarding import Data, Offer, Receipt, Reply, Verdict
 from pdtn_agent.protocol.records import Aborted, GivenUp, Stalled
 from pdtn_agent.settings import NodeSettings
@@ -40,11 +41,12 @@ class Sender:
     - Batch serials rise across restarts, so a late answer is never taken for that of a newer batch.
     """
 
-    def __init__(self, state: TransferState, policy: Policy, settings: NodeSettings, incarnation: int) -> None:
+    def __init__(self, state: TransferState, policy: Policy, settings: NodeSettings, incarnation: int, swapping: Swapping | None) -> None:
         self._state = state
         self._copies = state.buffer.copies
         self._policy = policy
         self._settings = settings
+        self._swapping = swapping
         #: Only a device has it.
         self.wrong_hours: WrongHours | None = None
         self._serial = incarnation * _BATCHES_PER_INCARNATION
@@ -98,7 +100,11 @@ class Sender:
                 if self._policy.books_queue:
                     session.enqueue(slot, copy, self._policy.send_order(copy, peer), now_s)
                 elif session.contact.bytes_per_s:
-                    session.enqueue(slot, copy, urgency(copy), now_s)
+                    session.enqueue(slot, copy, send_order(copy, self._favoured(session)), now_s)
+
+    def _favoured(self, session: PeerSession) -> str | None:
+        """Replicas for others would fill every contact, so the peer's own bundles must not wait behind them."""
+        return session.peer.name if self._policy.replicates else None
 
     def can_offer(self, session: PeerSession) -> bool:
         return session.batch is None and not session.paused_by and not session.wanted.keys() <= self._state.locked
@@ -124,7 +130,8 @@ class Sender:
             return session.head_of_queue(is_free, self._fitting_one_batch(session))
         free, backlog = filter(is_free, session.wanted) if is_free else session.wanted, session.backlog
         if backlog is None:
-            return [slot for _, slot in sorted([(urgency(copies[slot]), slot) for slot in free])]
+            favoured = self._favoured(session)
+            return [slot for _, slot in sorted([(send_order(copies[slot], favoured), slot) for slot in free])]
         return heapq.nsmallest(backlog.window, free, key=lambda slot: backlog.rank(copies[slot]))
 
     def _fitting_one_batch(self, session: PeerSession) -> Callable[[str], bool]:
@@ -202,7 +209,10 @@ class Sender:
     def resend(self, session: PeerSession) -> None:
         batch = session.batch
         if batch and batch.phase == "offered":
-            self._state.send(session.peer.name, Offer(batch.serial, [item.onward for item in batch.items]))
+            offer = Offer(batch.serial, [item.onward for item in batch.items])
+            if self._swapping and any(swaps := [*map(self._swapping.frees_room, batch.items)]):
+                offer.swaps = swaps
+            self._state.send(session.peer.name, offer)
         elif batch and batch.phase == "sent":
             self.send_data(session)
 
@@ -305,9 +315,14 @@ class Sender:
         """
         full, peer = items[0].onward.bundle, session.peer.name
         bundles = {item.slot: item.onward.bundle for item in items}
-        if self._may_pause(session, full):
+        session.crowded_out.update(
+            item.slot for item in items if item.is_move and not item.keep and item.slot in self._copies
+        )
+        # A larger bundle may do for a swap where this one does not.
+        speaks_for_larger = not self._swapping or full.size >= self._state.buffer.excess_bytes
+        if speaks_for_larger and self._may_pause(session, full):
             session.paused_by = full
-        elif session.contact.bytes_per_s:
+        elif speaks_for_larger and session.contact.bytes_per_s:
             bundles |= self._defer_like(session, full)
         for slot in bundles:
             session.queued_s.pop(slot, None)
@@ -322,7 +337,8 @@ class Sender:
             is_like = bundle.size >= full.size and bundle.priority <= full.priority
             if is_like and bundle.destination != session.peer.name:
                 deferred[slot] = bundle
-                del session.wanted[slot]
+                if not session.wanted.pop(slot).keep:
+                    session.crowded_out.add(slot)
         session.deferred.update(deferred)
         return deferred
 

@@ -82,6 +82,12 @@ class PeerSession:
     promised: dict[str, int] = field(default_factory=dict)
     # We answered "later" or "full", and owe the peer a `Hello` once there is room.
     was_put_off: bool = False
+    # For swapping. The copies that we hold, would give up, and the peer had no room for; the sizes of those that we had
+    # no room for since we last greeted it; the size that we have invited it to send; and the slot that we then accepted.
+    crowded_out: set[str] = field(default_factory=set)
+    refused_sizes: list[int] = field(default_factory=list)
+    invited_bytes: int = 0
+    swapped_in: str | None = None
 
     def has_more_to_judge(self) -> bool:
         """Whether its backlog should be worked on now. Two batches are kept ready, as one may be locked."""

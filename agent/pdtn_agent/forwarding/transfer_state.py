@@ -67,6 +67,8 @@ class TransferState:
         for session in self.sessions.values():
             if session.undecided:
                 session.undecided.difference_update(slots)
+            if session.crowded_out:
+                session.crowded_out.difference_update(slots)
             if session.wanted:
                 for slot in slots:
                     session.wanted.pop(slot, None)

@@ -13,6 +13,7 @@ Finite = Annotated[float, Meta(ge=-1e300, le=1e300)]
 Greeting = dict[str, tuple[Finite, ...]]
 #: Sorts the most urgent copy first: by priority, then age.
 Urgency = tuple[int, float, str, int]
+SendOrder = tuple[int, bool, float, str, int]
 
 
 class Bundle(Struct, frozen=True, array_like=True, gc=False):
@@ -72,3 +73,9 @@ def slots_of(copies: Iterable[Copy]) -> list[str]:
 def urgency(copy: Copy) -> Urgency:
     bundle = copy.bundle
     return -bundle.priority, bundle.created_s, bundle.id, copy.number
+
+
+def send_order(copy: Copy, favoured: str | None) -> SendOrder:
+    """As `urgency`, but within its priority a bundle whose destination is `favoured` goes first."""
+    bundle = copy.bundle
+    return -bundle.priority, bundle.destination != favoured, bundle.created_s, bundle.id, copy.number

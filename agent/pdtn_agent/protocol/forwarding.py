@@ -44,8 +44,15 @@ class Hello(Struct, tag="hello", gc=False):
 
 
 class Offer(Struct, tag="offer", gc=False):
+    """`swaps` marks the copies that the sender would give up, and so make room for the receiver's own."""
+
     batch: Count
     copies: list[Copy]
+    swaps: list[bool] | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        if self.swaps is not UNSET and len(self.swaps) != len(self.copies):
+            raise ValueError("copies and swaps differ in length")
 
 
 class Verdict(Struct, tag="verdict", gc=False):

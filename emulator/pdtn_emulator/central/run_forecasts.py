@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from statistics import fmean
 
 from pdtn_agent.protocol.bundles import Bundle
 from pdtn_agent.protocol.commands import PlanReport
 from pdtn_core.routing.instance import Instance
-from pdtn_emulator.central.advice import policy_advice
 from pdtn_emulator.central.exactness import Exactness
 from pdtn_emulator.central.forecast import BundleForecast, forecasts
 from pdtn_emulator.central.load_forecast import under_load
@@ -54,7 +52,6 @@ class RunForecasts:
 
     made: Mapping[str, BundleForecast]
     notes: tuple[str, ...]
-    advice: list[str]
     counts_load: bool
     has_stand_ins: bool
 
@@ -66,7 +63,7 @@ class RunForecasts:
 
 
 def run_forecasts(
-    reference: Reference, choices: Choices, shows_progress: bool = False, advises: bool = True, shared_by: int = 1
+    reference: Reference, choices: Choices, shows_progress: bool = False, shared_by: int = 1
 ) -> RunForecasts:
     """The work of any simulation is `shared_by` so many runs, whose mean is then as good as one forecast."""
     scenario = reference.scenario
@@ -80,9 +77,7 @@ def run_forecasts(
     if demand and not loaded.sample:
         made = {each: replace(forecast, is_approximate=True) for each, forecast in made.items()}
         notes = (f"{len(scenario.bundles):,} bundles share the forecasts of {len(demand.bundles):,} of them",)
-    share = fmean(each.probability for each in made.values()) if made else 0.0
-    advice = policy_advice(reference, choices.tables, share) if advises else []
-    return RunForecasts(made, notes, advice, counts_load=loaded.sample is not None, has_stand_ins=demand is not None)
+    return RunForecasts(made, notes, counts_load=loaded.sample is not None, has_stand_ins=demand is not None)
 
 
 def _shared_demand(scenario: Scenario) -> Merged | None:

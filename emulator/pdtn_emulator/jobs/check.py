@@ -3,9 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pdtn_emulator.central.advice import policy_advice
 from pdtn_emulator.central.pitfalls import lost_windows, pitfalls, replayed_contacts
-from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.scenario.memory import shortage
 from pdtn_emulator.scenario.scenario import Scenario
 
@@ -22,6 +20,7 @@ class CheckResult:
     step: float
     steps: int
     policy: str
+    policy_reason: str | None
     bundles: int
     destinations: list[str]
     replayed_contacts: int | None
@@ -37,7 +36,7 @@ def check(scenario: Scenario) -> CheckResult:
     grid = scenario.grid
     lack = shortage(scenario, scenario.destinations, "broker")
     # What is too large to run may be too large to search as well.
-    warnings = [lack] if lack else [*pitfalls(scenario), *policy_advice(Reference(scenario), {})]
+    warnings = [lack] if lack else pitfalls(scenario)
     return CheckResult(
         scenario=scenario.name,
         nodes=len(scenario.nodes),
@@ -47,6 +46,7 @@ def check(scenario: Scenario) -> CheckResult:
         step=grid.step_s,
         steps=grid.steps,
         policy=scenario.policy,
+        policy_reason=scenario.policy_reason,
         bundles=len(scenario.whole_bundles),
         destinations=scenario.destinations,
         replayed_contacts=None if scenario.replay is None else len(replayed_contacts(scenario)),

@@ -107,7 +107,6 @@ def _run_into(
     notes = conclusion.result.notes
     if scenario.has_forecast:
         notes += [*made.notes, *congestion.notes(was_foreseen=made.counts_load)]
-    notes += made.advice
     if events is None and not keeps_records:
         notes.append("the events of so many bundles are left out; to explain one, run again with --events")
     if page:

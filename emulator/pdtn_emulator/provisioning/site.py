@@ -153,6 +153,7 @@ def _write_private(folder: Path, files: dict[str, bytes], wheels: dict[str, Path
 
 
 def _notes(scenario: Scenario, timetable: Timetable, broker: BrokerAddress | None) -> Iterator[str]:
+    yield from filter(None, [scenario.policy_reason])
     yield from timetable_notes(scenario, timetable)
     if is_too_large(scenario, timetable):
         yield "the network is too large for first tables, so no bundle moves until adverts have brought a route"

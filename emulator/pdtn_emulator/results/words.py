@@ -65,7 +65,7 @@ def run_words(result: RunResult) -> Iterator[str | TextTable]:
         yield f"The model's own figure, before any calibration or simulation, is {raw}."
     if result.approximate:
         yield "The forecast is approximate."
-    yield from said_last(result.notes)
+    yield from said_last([*filter(None, [result.policy_reason]), *result.notes])
 
 
 def _comparisons(title: str, forecast_title: str, comparisons: Sequence[Comparison], is_exact: bool) -> TextTable:

@@ -20,6 +20,7 @@ from pdtn_emulator.learning.estimator import Tuning, best_tuning, learned_links
 from pdtn_emulator.scenario.contact_sources import ContactSources
 from pdtn_emulator.scenario.counting import check_counts, check_node_count, periodic_contacts, written_nodes
 from pdtn_emulator.scenario.data_files import find_data_files
+from pdtn_emulator.scenario.default_policy import suited_policy
 from pdtn_emulator.scenario.document import Document, document_of, read_document
 from pdtn_emulator.scenario.faults import events_of
 from pdtn_emulator.scenario.fragments import cut_up, fragment_bytes, fragment_count
@@ -91,6 +92,11 @@ class _Resolver:
         self._for_any_policy = bool(policies)
         self._document = document
         self._notes: list[str] = []
+        self._policy_reason = None
+        if not file.routing.policy:
+            choice = suited_policy(file)
+            file = file.model_copy(update={"routing": file.routing.model_copy(update={"policy": choice.policy})})
+            self._policy_reason = None if policies else choice.reason
         self._check_routing(file.routing)
         with self._document.at("step"):
             self._file = file = with_step(file, policies or [file.routing.policy])
@@ -135,6 +141,7 @@ class _Resolver:
             bundles=tuple(each for each in bundles if file.start <= each.created_s < scenario.end_s),
             outside_run=tuple(each for each in bundles if not file.start <= each.created_s < scenario.end_s),
             events=tuple(events),
+            policy_reason=self._policy_reason,
             notes=(*scenario.change_notes(), *self._notes, *training_notes(scenario.training, file)),
         )
         with self._document.at("fragment"):

@@ -204,7 +204,8 @@ _LearnFile = Annotated[LearnSection, BeforeValidator(_file_shorthand, json_schem
 
 
 class RoutingSection(Section):
-    policy: str = "ranked"
+    policy: str = Field(default_factory=str)
+    """If it is left out, pdtn picks the one that suits the links."""
     copies: int | None = Field(default=None, ge=1, le=1_000_000)
     threshold: Probability = 0.0
     """A scheme uses up the nodes whose reach is above this."""

@@ -85,6 +85,8 @@ class Scenario:
     outside_run: tuple[Bundle, ...] = field(default=(), repr=False)
     events: tuple[FaultEvent, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
+    #: Which policy was picked and why, if the file names none.
+    policy_reason: str | None = field(default=None, repr=False)
 
     @property
     def name(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pdtn_emulator.common.wording import counted, exact_length, exact_moment
+from pdtn_emulator.common.wording import counted, exact_length, exact_moment, noted
 from pdtn_emulator.jobs.check import CheckResult
 
 
@@ -13,4 +13,5 @@ def check_lines(result: CheckResult) -> Iterator[str]:
     replayed = result.replayed_contacts
     yield "Contacts: " + ("drawn from the links" if replayed is None else f"{replayed:,} replayed")
     yield f"Traffic: {counted(result.bundles, 'bundle')} to {counted(len(result.destinations), 'destination')}"
+    yield from noted([*filter(None, [result.policy_reason])])
     yield from (f"warning: {warning}" for warning in result.warnings)

@@ -158,6 +158,6 @@ def _predicted(emulation: Emulation, seeds: int) -> float | None:
     scenario = emulation.scenario
     if not (scenario.has_forecast and scenario.bundles):
         return None
-    made = run_forecasts(Reference(calibrated(scenario)), Choices.of(emulation), advises=False, shared_by=seeds)
+    made = run_forecasts(Reference(calibrated(scenario)), Choices.of(emulation), shared_by=seeds)
     forecasts = of_wholes(scenario, made.by_bundle(scenario))
     return round(fmean(each.probability for each in forecasts.values()), 6) if forecasts else None

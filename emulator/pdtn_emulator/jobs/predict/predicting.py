@@ -77,7 +77,7 @@ def _prediction(scenario: Scenario, question: Question, sent_s: float, answer: A
         met=forecast.met,
         approximate=forecast.is_approximate,
         schemes=answer.trees,
-        notes=[*denials(scenario.notes), *answer.notes, *filter(None, [advice])],
+        notes=[*denials(scenario.notes), *answer.notes, *filter(None, [advice, scenario.policy_reason])],
         forecast_range=scenario.trust.range_of(np.array([forecast.probability])) if scenario.trust else None,
     )
 

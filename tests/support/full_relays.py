@@ -1,0 +1,33 @@
+"""Seeded trees of relays with small buffers, through which bundles of many sizes must pass in every direction."""
+
+import random
+
+
+def full_relays(seed, policy):
+    """Every bundle that its source accepts can arrive. The relays fill up first, since their own links open late."""
+    draws = random.Random(seed)
+    relays = [f"r{number}" for number in range(draws.randint(2, 5))]
+    rate = draws.choice([{}, {"rate": "1kB/s"}])
+    links = []
+    for number, relay in enumerate(relays[1:], start=1):
+        # Some contacts are so short that they end in the middle of a swap.
+        lasts_s, gap_s = draws.choice([(3_000, 0), (3_000, 0), (30, 10)])
+        starts = range(draws.randrange(200, 400, 10), 3_000, lasts_s + gap_s)
+        windows = [{"start": start, "end": start + lasts_s} for start in starts]
+        links.append({"between": [draws.choice(relays[max(0, number - 2) : number]), relay], "windows": windows} | rate)
+    ends = [relays[0], relays[-1], *draws.sample(relays, draws.randint(0, 2))]
+    hosts = [f"h{number}" for number in range(len(ends))]
+    links += [{"between": pair, "profile": 1} | rate for pair in map(list, zip(hosts, ends, strict=True))]
+    traffic = [
+        {"from": a, "to": b, "every": 10, "count": 12, "size": draws.choice([10_000, 3_000, [1_000, 10_000]])}
+        for a, b in [("h0", "h1"), ("h1", "h0"), *(draws.sample(hosts, 2) for _ in hosts[2:])]
+    ]
+    return {
+        "seed": seed,
+        "step": 10,
+        "duration": 3_000,
+        "routing": {"policy": policy},
+        "nodes": {relay: {"buffer": draws.choice([10_000, 20_000, 30_000, 45_000])} for relay in relays},
+        "links": links,
+        "traffic": traffic,
+    }
