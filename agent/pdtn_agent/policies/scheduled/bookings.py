@@ -37,7 +37,7 @@ _RETURN_WORTH = 0.6
 # An expected bundle is given the shortest lifetime in its class, but at least this, since others may live far longer.
 _LEAST_EXPECTED_GAPS = 8
 _MOST_REMEMBERED, _MOST_DOUBLINGS = 10_000, 30
-_FULL_UNTIL = Routing._fields.index("full_until")
+FULL_UNTIL = Routing._fields.index("full_until")
 
 #: By neighbour's number: its `NOT_BEFORE` and its `WORTH_SHARE`.
 _Limits = tuple[tuple[int, float, float], ...]
@@ -166,6 +166,11 @@ class Bookings:
         ahead = [level for priority, level in self._classes.levels.items() if priority >= own]
         return self.loads[max(ahead) :][:1] if ahead else np.zeros_like(self.loads[:1])
 
+    @property
+    def destinations(self) -> list[str]:
+        """Of the bundles that wait here."""
+        return [*+self._counts]
+
     def room_left(self) -> bytes:
         """A fingerprint of the room on the contacts. It changes when any of them falls or rises past a power of two."""
         contacts = self._timetable.contacts
@@ -178,11 +183,11 @@ class Bookings:
         """The table of classes, with the time until which the buffer is too full for each."""
         table = self._classes.table
         if limit is not None:
-            table[:, _FULL_UNTIL], lowest = -math.inf, min(+self._priorities, default=math.inf)
+            table[:, FULL_UNTIL], lowest = -math.inf, min(+self._priorities, default=math.inf)
             for wanted in self._classes.wanted.values():
                 # A bundle may take the place of one that is less urgent.
                 if self._bytes + wanted.kind.size > limit and wanted.kind.priority <= lowest:
-                    table[wanted.row, _FULL_UNTIL] = self._first_gone if self.held else math.inf
+                    table[wanted.row, FULL_UNTIL] = self._first_gone if self.held else math.inf
         return table
 
     def find_class(self, held: Held, now: float) -> None:

@@ -148,6 +148,13 @@ class Classes:
     def is_sure(self, destination: str) -> bool:
         return self.first_curves(destination).is_sure
 
+    def next_hops(self, destinations: list[str], now: float) -> list[int]:
+        """The numbers of the neighbours that bundles for `destinations` would try first, if all contacts were empty."""
+        timetable = self._timetable
+        found = (self._router.routes(Instance(destination, SCHEDULED.name)) for destination in destinations)
+        tries = (routes.table.at_time(timetable.seconds_of(now)) for routes in found if routes)
+        return [timetable.number_of(names[0]) for names in tries if names]
+
     def most_like(self, bundle: Bundle) -> tuple[Routing, Floats]:
         """How to judge a bundle by the class nearest to it, without asking for any. With its own `base`."""
         exact = exact_class(bundle)

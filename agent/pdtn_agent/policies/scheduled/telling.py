@@ -7,14 +7,18 @@ is about to decide on it. While a class is new, all its changes go at once, so t
 import math
 from collections.abc import Collection
 
+import numpy as np
+
 from pdtn_agent.policies.scheduled.adverts import Adverts
-from pdtn_agent.policies.scheduled.bookings import Bookings, Held
+from pdtn_agent.policies.scheduled.bookings import FULL_UNTIL, Bookings, Held
 from pdtn_agent.policies.scheduled.classes import Classes
 from pdtn_agent.policies.scheduled.timetable import Timetable
 from pdtn_agent.protocol.bundles import OpenLink
 from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.settings import NodeSettings
+from pdtn_core.arrays import Floats
 from pdtn_core.routing.scheduled.curves import microseconds
+from pdtn_core.routing.scheduled.news import SPAN_PEER
 
 _TICKS_PER_GAP = 2
 # The last few bundles that fit on a contact change its curves most, so each of them is told.
@@ -103,6 +107,20 @@ class Telling:
         self._is_pressing &= not is_undamped
         return self._is_pressing and self._times_told < 2 * self._settings.hop_limit
 
+    def _note_changes(self, table: Floats, bookings: Bookings, spans: Floats, now: float) -> None:
+        """A full buffer is not told to the next hops of the bundles that fill it.
+
+        Such a neighbour either makes room here by taking them, or is full too and must offer its own for a swap. If
+        both told each other that they are full, neither would offer anything again.
+        """
+        if (table[:, FULL_UNTIL] > now).any():
+            is_next_hop = np.isin(spans[:, SPAN_PEER], self._classes.next_hops(bookings.destinations, now))
+            as_if_empty = table.copy()
+            as_if_empty[:, FULL_UNTIL] = -math.inf
+            self._adverts.note_changes(as_if_empty, bookings.loads, spans[is_next_hop], now)
+            spans = spans[~is_next_hop]
+        self._adverts.note_changes(table, bookings.loads, spans, now)
+
     def tell(self, bookings: Bookings, reach: Collection[str] | None, now: float) -> list[tuple[str, LiveAdvert]]:
         """To the peers in contact and to the neighbours in `reach`, where None stands for all."""
         timetable, classes, adverts = self._timetable, self._classes, self._adverts
@@ -117,18 +135,18 @@ class Telling:
             adverts.meet(peer, now)
         table = bookings.with_buffer(self._settings.buffer_bytes)
         if in_full:
-            adverts.note_changes(table, bookings.loads, timetable.coming_spans(now, in_full), now)
+            self._note_changes(table, bookings, timetable.coming_spans(now, in_full), now)
             if adverts.note_bookings(bookings.announced, in_full, now, is_damped=reach is None):
                 self.note_change(now, is_pressing=False)
         if not is_tick and now <= classes.newest + self._settling:
             new = table[[each.row for each in classes.wanted.values() if now <= each.since + self._settling]]
-            adverts.note_changes(new, bookings.loads, timetable.coming_spans(now, peers), now)
+            self._note_changes(new, bookings, timetable.coming_spans(now, peers), now)
         # At a tick the coming spans have included the contacts that the plan foresaw.
         batching = self._batching
         if links := [
             link for link in self._links if link.peer in batching or not (is_tick and timetable.is_foreseen(link, now))
         ]:
-            adverts.note_changes(table, bookings.loads, timetable.present_spans(now, links, batching), now)
+            self._note_changes(table, bookings, timetable.present_spans(now, links, batching), now)
         self._room_when_told, self._is_room_news = bookings.room_left() if batching else b"", False
         written = adverts.written(peers if classes.has_news or is_tick else self._newly_met, now)
         self._is_pressing, classes.has_news, self._newly_met, self._gone_when_told = False, False, [], {}
