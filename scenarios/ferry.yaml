@@ -4,6 +4,7 @@
 format: 1
 step: 30min
 duration: 3d
+routing: {policy: ranked}
 links:
   - between: [camp, ferry]
     period: 1d

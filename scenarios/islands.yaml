@@ -5,6 +5,7 @@ format: 1
 step: 1h
 duration: 2d
 trials: 50
+routing: {policy: ranked}
 
 links:
   # The ferry is the best bet, but it does not call in a heavy swell.

@@ -4,6 +4,7 @@ format: 1
 step: 1d
 duration: 1w
 trials: 20
+routing: {policy: ranked}
 
 links:
   - between: [a, b]

@@ -4,6 +4,7 @@ format: 1
 step: 1h
 duration: 2w
 trials: 5
+routing: {policy: ranked}
 
 links:
   # The valley bus runs every day: out in the morning, back by evening. Now and then it skips a stop.

@@ -31,7 +31,9 @@ class Receiver:
     - A peer that was told to wait is marked `was_put_off`, so that the forwarder greets it once there is room.
     """
 
-    def __init__(self, state: TransferState, policy: Policy, express_bytes: int, gate: Gate | None, swapping: Swapping | None) -> None:
+    def __init__(
+        self, state: TransferState, policy: Policy, express_bytes: int, gate: Gate | None, swapping: Swapping | None
+    ) -> None:
         self._state = state
         self._buffer = state.buffer
         self._policy = policy

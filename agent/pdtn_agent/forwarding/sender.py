@@ -41,7 +41,9 @@ class Sender:
     - Batch serials rise across restarts, so a late answer is never taken for that of a newer batch.
     """
 
-    def __init__(self, state: TransferState, policy: Policy, settings: NodeSettings, incarnation: int, swapping: Swapping | None) -> None:
+    def __init__(
+        self, state: TransferState, policy: Policy, settings: NodeSettings, incarnation: int, swapping: Swapping | None
+    ) -> None:
         self._state = state
         self._copies = state.buffer.copies
         self._policy = policy

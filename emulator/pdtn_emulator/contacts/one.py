@@ -1,6 +1,7 @@
 """The ONE's event files: `T CONN a b up|down` for contacts, and `T C id from to size` for traffic.
 
-Its ConnectivityDtnsim2Report writes the same contacts as `@T a <-> b up|down`.
+Its ConnectivityDtnsim2Report writes the same contacts as `@T a <-> b up|down`, and its CreatedMessagesReport writes the
+traffic as `T id size from to ttl Y|N`.
 """
 
 import functools
@@ -15,7 +16,7 @@ import numpy as np
 
 from pdtn_core.arrays import Ints
 from pdtn_core.errors import InputError
-from pdtn_core.units import parse_size
+from pdtn_core.units import parse_duration, parse_size
 from pdtn_emulator.common.values import parse_name
 from pdtn_emulator.common.wording import counted
 from pdtn_emulator.contacts.contact_file import SELF_CONTACT, ContactFile, ReadOptions
@@ -28,6 +29,7 @@ from pdtn_emulator.contacts.times import TimeColumn, instants
 from pdtn_emulator.contacts.traffic import TrafficRow
 
 _ACTIONS = ("CONN", "C", "S", "DE", "A", "DR", "R")
+_MAX_TITLE_ROWS = 100
 _IS_UP = {"up": True, "down": False}
 _DTNSIM2_EVENT = re.compile(r"^[ \t]*@(\S+)[ \t]+(\S+)[ \t]+<->", re.MULTILINE)
 # The line, whether it is an `up`, the time, and the numbers of the two nodes.
@@ -183,6 +185,37 @@ def read_one_traffic(table: DelimitedTable, text: str, options: ReadOptions, not
         raise InputError(f"{table.path}: holds no line of the form TIME C ID FROM TO SIZE")
     if responses:
         notes.append(f"no response is sent, though {counted(responses, 'message')} asked for one")
+
+
+def is_created_report(table: DelimitedTable) -> bool:
+    """By its header or else by its first row, since a table of our own always has a header."""
+    if any("fromHost" in cells and "toHost" in cells for _, cells in table.head[:_MAX_TITLE_ROWS]):
+        return True
+    return any(len(cells) == 7 and is_time_like(cells[0]) and cells[6] in ("Y", "N") for _, cells in table.head[:1])
+
+
+def read_created_report(table: DelimitedTable, text: str, options: ReadOptions) -> Iterator[TrafficRow]:
+    """A response is listed like any other message, so it is sent at its listed time. The TTL is in minutes."""
+    times, name_of, has_begun = TimeColumn(table, options), _host_namer(remarks_in(text)), False
+    for line, cells in table.rows():
+        if cells[0][:1] == "#" or "fromHost" in cells or not (has_begun or is_time_like(cells[0])):
+            continue
+        has_begun = True
+        try:
+            if len(cells) != 7:
+                raise InputError("expected TIME ID SIZE FROM TO TTL and Y or N, as in The ONE's CreatedMessagesReport")
+            time, bundle_id, size, source, destination, ttl, _ = cells
+            yield TrafficRow(
+                where=f"{table.path}:{line}",
+                id=parse_name(bundle_id, "bundle id"),
+                time_s=times.read(time),
+                source=parse_name(name_of(source)),
+                destination=parse_name(name_of(destination)),
+                size=parse_size(table.number(size)),
+                lifetime_s=None if ttl == "n/a" else parse_duration(f"{table.number(ttl)}min"),
+            )
+        except InputError as error:
+            raise table.error(line, error) from None
 
 
 def has_messages(path: Path) -> bool:

@@ -13,8 +13,9 @@ _SETTING = "PDTN_KERNELS"
 _MIN_CELLS = {"opportunistic": 200_000, "ranked": 2_000_000}
 _CELLS_PER_NODE = 4000
 # Under `scheduled`, nodes go on routing at every contact and every hand-over. Those are counted in all the trials or
-# worlds that are played: the contacts toward each destination, and a few hand-overs for each bundle.
-_MIN_EVENTS, _EVENTS_PER_BUNDLE = 1000, 3
+# worlds that are played: the contacts toward each destination, and a few hand-overs for each bundle. Each event costs a
+# pass over a node's own contacts, or as much as a pass over a few where it has fewer.
+_MIN_WORK, _EVENTS_PER_BUNDLE, _FEW_CONTACTS = 10_000, 3, 10
 
 
 def wants_kernels(scenario: Scenario, destinations: Sequence[str], worlds: int = 0) -> bool:
@@ -23,7 +24,8 @@ def wants_kernels(scenario: Scenario, destinations: Sequence[str], worlds: int =
         raise InputError(f"{_SETTING} must be auto, on or off, not {setting!r}")
     if scenario.is_scheduled and setting != "off":
         events = scenario.slices_routed(destinations) + _EVENTS_PER_BUNDLE * len(scenario.bundles)
-        return setting == "on" or events * (worlds or scenario.file.trials) >= _MIN_EVENTS
+        contacts = max(_FEW_CONTACTS, *(len(plan.slices) for plan in scenario.network.local_plans.values()))
+        return setting == "on" or events * contacts * (worlds or scenario.file.trials) >= _MIN_WORK
     if setting == "off" or scenario.order not in _MIN_CELLS:
         return False
     cells = scenario.routing_cells(destinations) + _CELLS_PER_NODE * len(scenario.nodes) * bool(destinations)

@@ -136,6 +136,7 @@ class RunResult:
     def is_exact(self) -> bool:
         """Nothing in a trial is left to chance, so the figures have no sampling error."""
         return self.samples is not None and self.samples.is_exact
+
     #: Which policy was picked and why, if the scenario names none.
     policy_reason: str | None = None
 

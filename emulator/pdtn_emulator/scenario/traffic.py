@@ -14,7 +14,7 @@ from pdtn_emulator.common.values import nearest
 from pdtn_emulator.common.wording import counted
 from pdtn_emulator.contacts.contact_file import ReadOptions
 from pdtn_emulator.contacts.detection import is_one
-from pdtn_emulator.contacts.one import read_one_traffic
+from pdtn_emulator.contacts.one import is_created_report, read_created_report, read_one_traffic
 from pdtn_emulator.contacts.table import DelimitedTable
 from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.contacts.traffic import TrafficRow, read_traffic_table
@@ -161,7 +161,9 @@ def _from_file(path: Path, section: TrafficSection, file: ScenarioFile, notes: l
     own: list[str] = []
     text = read_text(path)
     table = DelimitedTable(path, text)
-    if section.format == "one" or (section.format is None and is_one(text)):
+    if section.format in (None, "one") and is_created_report(table):
+        yield from read_created_report(table, text, options)
+    elif section.format == "one" or (section.format is None and is_one(text)):
         yield from read_one_traffic(table, text, options, own)
     else:
         yield from read_traffic_table(table, options, own)
