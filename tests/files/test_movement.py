@@ -35,7 +35,7 @@ def test_contacts_agree_with_the_reference(cases, name):
     "content",
     [
         PASSING,
-        gzip.compress(PASSING.encode()),
+        gzip.compress(PASSING.encode(), mtime=0),
         PASSING.encode("utf-16"),
         "Walk 3\n\nTime (ms);ID;X (m);Y (m);Speed\r\n"
         '20000;"b";100,0;30;10\r\n0;b;-100;30;10\r\n0;a;0;0;0\r\n5;a;;;\r\n',

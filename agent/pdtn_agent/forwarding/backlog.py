@@ -36,7 +36,7 @@ class Backlog:
         return len(self._heap)
 
     def rank(self, copy: Copy) -> SendOrder:
-        """A bundle for the peer itself, of up to `ahead_bytes`, does not wait behind those that only pass through it."""
+        """A bundle for the peer itself, of up to `ahead_bytes`, does not wait behind those that pass through it."""
         return send_order(copy, self._peer if copy.bundle.size <= self._ahead_bytes else None)
 
     def add(self, slots: set[str], copies: Mapping[str, Copy]) -> None:

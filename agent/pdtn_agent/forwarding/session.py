@@ -82,10 +82,11 @@ class PeerSession:
     promised: dict[str, int] = field(default_factory=dict)
     # We answered "later" or "full", and owe the peer a `Hello` once there is room.
     was_put_off: bool = False
-    # For swapping. The copies that we hold, would give up, and the peer had no room for; the sizes of those that we had
-    # no room for since we last greeted it; the size that we have invited it to send; and the slot that we then accepted.
+    # For swapping: the copies that we would give up, and that the peer had no room for.
     crowded_out: set[str] = field(default_factory=set)
+    # The sizes of those that the peer would give up, and that we have had no room for since we last greeted it.
     refused_sizes: list[int] = field(default_factory=list)
+    # The size that we have invited the peer to send beyond our capacity, and the slot that we then accepted.
     invited_bytes: int = 0
     swapped_in: str | None = None
 
