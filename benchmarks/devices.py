@@ -63,6 +63,7 @@ def _report_idle(label: str, process: psutil.Process, seconds: float) -> None:
 def _idle_and_relaying(seconds: float) -> None:
     scenario = {
         "step": "10min",
+        "routing": {"policy": "ranked"},
         "duration": "2d",
         "links": [{"between": ["ferry", stop], "period": "1d", "windows": _DAILY} for stop in "ab"],
         "nodes": {name: {"address": f"127.0.0.1:{free_port()}"} for name in ("a", "ferry", "b")},

@@ -23,7 +23,7 @@ HOPELESS = "P(delivered) >= 1"
 def scenario_of(*links, threshold=0):
     """Each link is (sender, receiver, profile)."""
     sections = [{"from": sender, "to": receiver, "profile": profile} for sender, receiver, profile in links]
-    return {"step": 1, "duration": 20, "links": sections, "routing": {"threshold": threshold}}
+    return {"step": 1, "duration": 20, "links": sections, "routing": {"policy": "ranked", "threshold": threshold}}
 
 
 def relays(*chances):

@@ -6,6 +6,7 @@ import pytest
 
 import pdtn
 from pdtn_emulator.launchers.brokers import free_port
+from support.plans import RANKED
 from support.devices import line_of, loopback, start_all
 from support.field import drop_first_tables
 
@@ -25,7 +26,7 @@ def two_ferries():
         return {"between": [ferry, stop], "period": "1d", "windows": [window]}
 
     links = [visit("f", "s", 1, 0.8), visit("f", "d", 2, 1), visit("g", "s", 1, 0.7), visit("g", "d", 2, 1)]
-    return {"step": "1h", "duration": "1d", "links": links, "nodes": loopback("s", "f", "g", "d")}
+    return {"step": "1h", "duration": "1d", "links": links, "nodes": loopback("s", "f", "g", "d")} | RANKED
 
 
 def cut_links(device):

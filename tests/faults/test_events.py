@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import pdtn
+from support.plans import RANKED
 from support.command import csv_rows, pdtn_command
 
 HOUR = 3600
@@ -23,7 +24,7 @@ WORSE = {"between": ["quick", "d"], "profile": 0}
 def two_ways(*events, **weather):
     traffic = [{"from": "s", "to": "d", "at": at, "size": 1000} for at in ("0h", "4h")]
     faults = {"events": list(events), **weather}
-    return {"step": "1h", "duration": "8h", "links": LINKS, "traffic": traffic, "faults": faults}
+    return {"step": "1h", "duration": "8h", "links": LINKS, "traffic": traffic, "faults": faults} | RANKED
 
 
 def at(time, **event):

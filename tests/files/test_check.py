@@ -16,6 +16,7 @@ from support.command import ROOT, pdtn_command
 from support.files import saved
 
 SOUND = {
+    "routing": {"policy": "ranked"},
     "step": 10,
     "duration": 100,
     "links": [

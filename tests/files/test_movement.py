@@ -77,6 +77,8 @@ def test_a_node_is_absent_during_a_long_gap_and_a_flag_says_how_long():
     with pytest.raises(pdtn.InputError, match=r"(?s)no two.*absent during 1 gap.*\(bus\).* 10h .*--max-gap"):
         met(content)
     assert [end - start for *_, start, end in met(content, max_gap="11h")] == [pytest.approx(361.7, abs=0.1)]
+    scenario = load(pdtn.init("file.txt", max_gap="11h").written)
+    assert [(link.a, link.b) for link in scenario.links] == [("bus", "kiosk")]
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_routes_are_predicted_and_then_taken(shared, name, path, arrival):
     ],
 )
 def test_direction_and_confidence_count(shared, name, source, destination, arrivals):
-    assert pdtn.predict(planned(shared, name, 600), source, destination, at=0).arrivals == arrivals
+    assert pdtn.predict(planned(shared, name, 600), source, destination, at=0, policy="ranked").arrivals == arrivals
 
 
 @pytest.mark.parametrize("suffix", ["csv", "json", "ccp"])

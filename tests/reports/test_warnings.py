@@ -7,6 +7,7 @@ import pdtn
 SHORT_STOPS = {
     "step": "1min",
     "duration": "1h",
+    "routing": {"policy": "ranked"},
     "links": [
         {"between": ["stop", "bus"], "rate": "1kB/s", "windows": [{"start": 70, "end": 100}]},
         {"between": ["depot", "shed"], "profile": 1},

@@ -38,7 +38,8 @@ def test_whole_lengths_are_not_rounded_away():
 def events(kind, traffic, link=None, **settings):
     link = {"between": ["a", "b"], "windows": [{"start": 50, "end": 60}]} | (link or {})
     traffic = [{"from": "a", "to": "b"} | each for each in traffic]
-    result = pdtn.run({"step": 1, "duration": 100, "links": [link], "traffic": traffic} | settings, launcher="sim")
+    scenario = {"step": 1, "duration": 100, "links": [link], "traffic": traffic} | settings
+    result = pdtn.run(scenario, policy="ranked", launcher="sim")
     lines = map(json.loads, (result.folder / "events.jsonl").read_text().splitlines())
     return [(each["time_s"], each["bundles"]) for each in lines if kind in (each["type"], each.get("reason"))]
 

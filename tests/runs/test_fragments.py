@@ -12,6 +12,7 @@ PASSES = {"period": 100, "windows": [{"start": 0, "end": 10}], "rate": "100kB/s"
 PHOTO = {
     "step": 5,
     "duration": 1000,
+    "routing": {"policy": "ranked"},
     "links": [{"between": ["a", "b"], **PASSES}, {"between": ["b", "c"], "profile": 1}],
     "traffic": [{"from": "a", "to": "c", "size": "3MB"}],
 }

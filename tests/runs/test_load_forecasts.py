@@ -110,11 +110,13 @@ def test_and_when_it_ends_with_the_bundle_unsent(policy):
     assert "20s: the contact with a was full" in pdtn.explain("out", result.bundles[-1].id).stops[0].hindrances
 
 
-def test_an_uncertain_contact_that_fails_leaves_the_bundle_bound_and_the_user_is_told_of_scheduled():
+def test_an_uncertain_contact_that_fails_leaves_the_bundle_bound():
     links = [link("s a", (0, 10, 0.6)), link("s b", (20, 30, 0.5)), link("a d", (40, 50)), link("b d", (60, 70))]
     result = pdtn.run(plan_of(links, [send()]), launcher="sim")
     assert result.predicted_delivered == 0.6
-    for said in (result.notes, pdtn.check(plan_of(links, [send()])).warnings):
-        assert len(said) == 1
-        assert said[0].startswith("the policy scheduled would deliver about 20 points more here than ranked")
-    assert pdtn.check(plan_of([links[0], links[2]], [send()])).warnings == []
+
+
+def test_worlds_that_all_agree_are_not_taken_for_certainty():
+    passes = [(start, start + 10) for start in range(0, 600, 20)]
+    scenario = plan_of([link("s d", *passes, risks="cloud")], [], risks={"cloud": {"probability": 0.85, "period": 40}})
+    assert pdtn.predict(scenario, "s", "d", policy="scheduled").probability == pytest.approx(1 - 0.85**15, abs=0.02)

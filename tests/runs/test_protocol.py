@@ -18,6 +18,7 @@ from support.documented_protocol import DocumentedProtocol
 EVENTFUL = {
     "step": 1,
     "duration": 8,
+    "routing": {"policy": "ranked"},
     "links": [
         {"between": ["-s", "Liège/2"], "profile": {0: 1}},
         {"between": ["Liège/2", "d"], "once": [{"start": 1, "end": 3, "probability": 0.6, "weights": [1, 2]}]},

@@ -24,6 +24,7 @@ from pdtn_agent.protocol.bundles import Copy
 from pdtn_agent.storage.base import Change
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_emulator.launchers.brokers import free_port
+from support.plans import RANKED
 from support.cable import Cable
 from support.command import command_line
 from support.slow_line import SlowLine
@@ -39,7 +40,7 @@ def loopback(*names):
 
 def line_of(*names, link=ALWAYS, **keys):
     links = [{"between": list(pair), **link} for pair in pairwise(names)]
-    return {"step": "1min", "duration": "1h", "links": links, "nodes": loopback(*names)} | keys
+    return {"step": "1min", "duration": "1h", "links": links, "nodes": loopback(*names)} | RANKED | keys
 
 
 def reading(number):

@@ -31,3 +31,15 @@ def full_relays(seed, policy):
         "links": links,
         "traffic": traffic,
     }
+
+
+class Played:
+    """A run in the simulator with no forecast and no folder: the `fates` that occur, and each node's `peak_bytes`."""
+
+    def __init__(self, settings):
+        scenario = load(settings)
+        use_kernels_if_large(scenario, scenario.destinations)
+        self.peak_bytes, self._held_bytes = Counter(), Counter()
+        emulation = Emulation(scenario, lambda: launched(scenario, scenario.destinations, Launch("sim"), None), False)
+        emulation.run()
+        self.fates = {each.fate for each in emulation.outcomes}

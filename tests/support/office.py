@@ -33,6 +33,7 @@ def learned(trace, training_days=7, days=5, **more):
         "duration": days * DAY,
         "learn": {"file": str(trace), "start": 0, "period": "1d"},
         "replay": {"file": str(trace)},
+        "routing": {"policy": "ranked"},
         **more,
     }
 

@@ -4,6 +4,8 @@ import math
 import random
 from pathlib import Path
 
+RANKED = {"routing": {"policy": "ranked"}}
+
 
 def link(pair, *spans, **more):
     """One way. A span is (start, end) or (start, end, probability). With no spans, it is always up."""
@@ -23,6 +25,7 @@ def send(**more):
 def plan_of(links, traffic, happens=None, **more):
     """`happens` lists the contacts that really do, as "a,b,start,end", if they are not the plan's."""
     scenario = {"step": 10, "duration": 1000, "links": links, "traffic": traffic, **more}
+    scenario["routing"] = RANKED["routing"] | scenario.get("routing", {})
     if happens:
         Path("happens.csv").write_text("\n".join(["a,b,start,end", *happens, ""]))
         scenario["replay"] = "happens.csv"

@@ -75,8 +75,17 @@ class Sample:
         return np.array([np.isfinite(each.delays_s).mean() for each in self.results])
 
     def standard_error(self) -> float:
-        """Of the share delivered. It takes the worlds for independent, and so errs on the high side."""
-        return 0.0 if self.is_exact else float(self.shares_delivered().std(ddof=1)) / math.sqrt(len(self.results))
+        """Of the share delivered. It takes the worlds for independent, and so errs on the high side.
+
+        Worlds that all agree may have missed a rare outcome, so they get the error that one such world would cause.
+        """
+        if self.is_exact:
+            return 0.0
+        shares = self.shares_delivered()
+        return 1 / len(shares) if self.all_agree() else float(shares.std(ddof=1)) / math.sqrt(len(shares))
+
+    def all_agree(self) -> bool:
+        return not np.ptp(self.shares_delivered())
 
     def at_least(self, chance: float) -> float:
         """What a chance seen in this sample is at least, 39 times in 40."""
@@ -121,10 +130,11 @@ class Sampler:
             more = self._worlds.sample(math.ceil((wanted - len(worlds)) / 2) * 2, _KEY, len(worlds))
             worlds, results = worlds + more, results + self.play(more)
             sample = Sample(worlds, results, is_exact=False)
-            variance = sample.standard_error() ** 2 * len(worlds)
-            wanted = max(
-                min(int(variance / error**2), most) for (error, _), most in zip(_GOALS, affordable, strict=True)
-            )
+            if sample.all_agree():
+                wanted = min(round(1 / _GOALS[0][0]), affordable[0])
+            else:
+                variance, goals = sample.standard_error() ** 2 * len(worlds), zip(_GOALS, affordable, strict=True)
+                wanted = max(min(int(variance / error**2), most) for (error, _), most in goals)
             if is_undecided(sample):
                 wanted = max(wanted, min(2 * len(worlds), at_most))
         return sample

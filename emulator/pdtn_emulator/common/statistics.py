@@ -102,8 +102,3 @@ def holm_adjusted(p_values: list[float]) -> list[float]:
     order = np.argsort(p_values)
     raised = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1))
     return [min(1.0, each) for each in raised[np.argsort(order)].tolist()]
-
-
-def margin_of_mean(values: list[float]) -> float:
-    """By the normal approximation, which is enough for `central.advice`."""
-    return _Z * float(np.std(values, ddof=1)) / math.sqrt(len(values))

@@ -24,6 +24,7 @@ _NAMES: dict[str, tuple[str, str]] = {
     "late": ("mean lateness", "seconds"),
     "dwell": ("time at a stop", "seconds"),
     "range": ("radio range", "metres"),
+    "max_gap": ("longest gap between positions", "seconds"),
     "min_elevation": ("least elevation", "degrees"),
     "rate": ("link rate", ""),
     "links.delay": ("link delay", "seconds"),

@@ -87,6 +87,7 @@ class ContactSources:
             stations=None if section.stations is None else self._folder / section.stations,
             min_elevation_deg=section.min_elevation,
             range_m=section.range,
+            max_gap_s=section.max_gap,
             dwell_s=section.dwell,
             routes=tuple(section.routes),
             stops=tuple(section.stops),

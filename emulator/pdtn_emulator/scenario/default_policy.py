@@ -6,7 +6,7 @@ The choice goes by how the file describes its links, so it costs nothing, and no
 from typing import NamedTuple
 
 from pdtn_core.contacts.grid import Grid
-from pdtn_emulator.scenario.model import ScenarioFile
+from pdtn_emulator.scenario.model import LinkSection, ScenarioFile
 
 
 class Choice(NamedTuple):
@@ -29,13 +29,33 @@ def suited_policy(file: ScenarioFile) -> Choice:
     if file.plan:
         return Choice("scheduled", "the links come from a contact plan, and it routes round missed and full contacts")
     # `scheduled` books every step of a profile as a contact, which is slow on a generated network of them.
-    if not file.topology:
-        if any(link.windows for link in links):
-            return Choice("scheduled", "the links have windows, and it routes round missed and full contacts")
-        if any(link.rate for link in links):
-            return Choice("scheduled", "the links have rates, and it routes round full contacts")
-        if not file.step and all(link.profile in (0, 1) for link in links):
-            return Choice("scheduled", "the scenario has no step, and it needs none")
-        if file.step and any(Grid(0, file.step, 0).uncounted_s(link.delay) < 0 for link in links):
-            return Choice("scheduled", "the links have delays that are not whole steps, and it counts them exactly")
+    if not file.topology and (why := _beyond_steps(file)):
+        return Choice("scheduled", why)
     return Choice("ranked", "the links are chances for each step, as in the paper's model")
+
+
+def _beyond_steps(file: ScenarioFile) -> str | None:
+    """What the links have that the paper's model lacks, if anything."""
+    links = file.all_links
+    grid = Grid(file.start, file.step, 0) if file.step else None
+    has_chances = any(link.once or link.profile not in (None, 0, 1) for link in links)
+    for link in links:
+        # Among chances for each step, a certain window of whole steps is only another way to write a profile.
+        if link.windows and not (grid and has_chances and _is_like_a_profile(link, grid)):
+            return "the links have windows, and it routes round missed and full contacts"
+    if any(link.rate for link in links):
+        return "the links have rates, and it routes round full contacts"
+    if grid is None:
+        return None if has_chances else "the scenario has no step, and it needs none"
+    if any(grid.uncounted_s(link.delay) < 0 for link in links):
+        return "the links have delays that are not whole steps, and it counts them exactly"
+    return None
+
+
+def _is_like_a_profile(link: LinkSection, grid: Grid) -> bool:
+    windows = link.windows or []
+    if link.risks or any(window.probability < 1 or window.risks or window.start == window.end for window in windows):
+        return False
+    times_s = [time_s for window in windows for time_s in (window.start, window.end)]
+    times_s.append(grid.origin_s + (link.period or 0))
+    return all(grid.step_holding(time_s) == grid.first_step_from(time_s) for time_s in times_s)
