@@ -196,6 +196,29 @@ def test_a_trace_with_too_many_nodes_is_refused():
         pdtn.check({"step": 1, "duration": 1, "replay": str(trace)})
 
 
+@pytest.mark.parametrize(
+    "line_of", [lambda n: f"1,{n},0,1", lambda n: f"1,{n},0,1,0.5", lambda n: f"a contact +1 +2 1 {n} 1000"]
+)
+def test_too_many_nodes_are_refused_before_the_rest_of_the_file_is_read(monkeypatch, line_of):
+    monkeypatch.setattr(limits, "NODES", 50)
+    header = {4: "a,b,start,end", 5: "a,b,start,end,probability"}.get(len(line_of(2).split(",")), "")
+    with pytest.raises(pdtn.InputError, match="51 nodes are more than the limit"):
+        read("\n".join([header, *map(line_of, range(2, 100))]))
+
+
+def test_a_packed_file_with_too_many_lines_is_never_held_whole(monkeypatch):
+    monkeypatch.setattr("pdtn_emulator.contacts.text._CHUNK_BYTES", 10**6)
+    path = saved(gzip.compress(b"#\n" * 10**6) * 25)
+    with refused_in_little_memory("more lines than the limit"):
+        pdtn.contacts(path)
+
+
+def test_a_trace_with_too_many_steps_to_learn_from_is_refused():
+    trace = saved("a,b,start,end\n" + "".join(f"hub,n{node},0,800000\n" for node in range(300)))
+    with refused_in_little_memory("too large to learn from"):
+        load({"step": 1, "start": "10d", "duration": "1h", "learn": str(trace)})
+
+
 def test_deep_json_is_refused():
     with pytest.raises(pdtn.InputError, match="nested deeper than the limit"):
         read("[" * 100_000)

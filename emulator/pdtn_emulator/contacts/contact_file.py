@@ -130,6 +130,8 @@ class ContactFile:
     #: Where the nodes are, if the contacts were worked out from that.
     places: dict[str, Place] = field(default_factory=dict)
 
+    _named_nodes: set[str] = field(default_factory=set, repr=False, compare=False)
+
     def error(self, line: int, problem: object) -> InputError:
         return InputError(f"{self.path}:{line}: {problem}")
 
@@ -150,7 +152,14 @@ class ContactFile:
         if note not in self.notes:
             self.notes.append(note)
 
+    def count_nodes(self, *names: str) -> None:
+        """Readers call it as they go, so that too many nodes are refused before the rest of the file is read."""
+        self._named_nodes.update(names)
+        if (count := len(self._named_nodes)) > limits.NODES:
+            raise InputError(f"{count:,} nodes are more than the limit of {limits.NODES:,}")
+
     def add(self, line: int, contact: Contact, states_chance: bool = False) -> None:
+        self.count_nodes(contact.a, contact.b)
         if states_chance:
             self.note_stated(contact)
         if contact.a == contact.b:

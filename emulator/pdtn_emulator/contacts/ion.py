@@ -107,6 +107,7 @@ class _Plan:
     def _add_contact(self, line: int, words: list[str]) -> None:
         expect(words, 7, 8, "a contact START END FROM TO RATE [CONFIDENCE]")
         a, b = node(words[4]), node(words[5])
+        self._result.count_nodes(a, b)
         if words[2] in ("0", "-1"):
             self._result.skip(line, "a hypothetical contact" if words[2] == "0" else "a registration")
             self._result.declared_nodes |= {a, b}

@@ -44,6 +44,7 @@ class NodeNumbers:
                 if cell not in self._by_cell:
                     with self._result.at(line):
                         name = parse_name(self._name_of(cell))
+                        self._result.count_nodes(name)
                     self._by_cell[cell] = self._by_name.setdefault(name, len(self._by_name))
         return self.of(lines, cells)
 

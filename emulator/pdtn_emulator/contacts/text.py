@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import os
 import re
 import zipfile
 import zlib
@@ -35,19 +36,36 @@ _Stream = IO[bytes] | gzip.GzipFile
 
 def read_text(path: Path, max_bytes: int = limits.FILE_BYTES) -> str:
     """With newlines as `\\n`."""
+    # A pipe cannot be read twice.
+    if os.path.isfile(path):
+        line_count(path, max_bytes)
+    with naming_failures(path), path.open("rb") as file, _unpacked(path, file) as stream:
+        return text_of(path, stream, min(max_bytes, limits.UNPACKED_BYTES))
+
+
+def line_count(path: Path, max_bytes: int = limits.FILE_BYTES) -> int:
+    """It holds only a piece at a time, so a file that is past a limit is refused in little memory."""
     with naming_failures(path):
         if path.stat().st_size > max_bytes:
             raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
+        lines = 0
         with path.open("rb") as file, _unpacked(path, file) as stream:
-            return text_of(path, stream, min(max_bytes, limits.UNPACKED_BYTES))
+            for chunk in _chunks_within(path, stream, min(max_bytes, limits.UNPACKED_BYTES)):
+                lines += chunk.count(b"\n") or chunk.count(b"\r")
+                _check_lines(path, lines)
+    return lines
+
+
+def _check_lines(path: Path, lines: int) -> None:
+    if lines > limits.LINES:
+        raise InputError(f"{path}: the file has more lines than the limit of {limits.LINES:,}")
 
 
 def text_of(path: Path, stream: _Stream, max_bytes: int = limits.UNPACKED_BYTES) -> str:
-    text = _decoded(path, _read_within(path, stream, max_bytes)).lstrip("\ufeff").rstrip("\x1a")
+    text = _decoded(path, b"".join(_chunks_within(path, stream, max_bytes))).lstrip("\ufeff").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if text.count("\n") > limits.LINES:
-        raise InputError(f"{path}: the file has more lines than the limit of {limits.LINES:,}")
+    _check_lines(path, text.count("\n"))
     # Files that were joined end to end bring their byte order marks with them.
     return text.replace("\n\ufeff", "\n")
 
@@ -150,14 +168,13 @@ def _unpacked(path: Path, file: io.BufferedReader) -> Iterator[_Stream]:
             yield packed_member
 
 
-def _read_within(path: Path, stream: _Stream, max_bytes: int) -> bytes:
-    chunks, size = [], 0
+def _chunks_within(path: Path, stream: _Stream, max_bytes: int) -> Iterator[bytes]:
+    size = 0
     while chunk := stream.read(_CHUNK_BYTES):
-        chunks.append(chunk)
         size += len(chunk)
         if size > max_bytes:
             raise InputError(f"{path}: unpacked, the file is larger than the limit of {max_bytes:,} bytes")
-    return b"".join(chunks)
+        yield chunk
 
 
 def _encoding(raw: bytes) -> str | None:

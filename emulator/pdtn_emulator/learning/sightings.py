@@ -59,14 +59,16 @@ class StepSightings:
         self.curve = self._curve(self.is_on)
 
     def _steps_by_pair(self, training: Training, grid: Grid, steps: int) -> dict[tuple[str, str], set[int]]:
+        opens = [grid.step_holding(contact.start_s) for contact in training.contacts]
+        spans = [
+            range(first, max(first + 1, grid.first_step_from(contact.end_s)))
+            for first, contact in zip(opens, training.contacts, strict=True)
+        ]
+        met = {frozenset((contact.a, contact.b)) for contact in training.contacts}
+        if max(sum(map(len, spans)), len(met) * self.slots, steps) > _MAX_CELLS:
+            raise InputError("the trace is too large to learn from at this step; use a longer step")
         seen: dict[tuple[str, str], set[int]] = {}
-        cells = 0
-        for contact in training.contacts:
-            opens = grid.step_holding(contact.start_s)
-            held = range(opens, max(opens + 1, grid.first_step_from(contact.end_s)))
-            cells += len(held)
-            if max(cells, len(seen) * self.slots, steps) > _MAX_CELLS:
-                raise InputError("the trace is too large to learn from at this step; use a longer step")
+        for contact, held in zip(training.contacts, spans, strict=True):
             forth, back = (contact.a, contact.b), (contact.b, contact.a)
             if self.is_two_way:
                 pairs = [min(forth, back)]

@@ -16,7 +16,7 @@ from pdtn_emulator.contacts.contact_file import ReadOptions
 from pdtn_emulator.contacts.detection import is_one
 from pdtn_emulator.contacts.one import is_created_report, read_created_report, read_one_traffic
 from pdtn_emulator.contacts.table import DelimitedTable
-from pdtn_emulator.contacts.text import read_text
+from pdtn_emulator.contacts.text import line_count, read_text
 from pdtn_emulator.contacts.traffic import TrafficRow, read_traffic_table
 from pdtn_emulator.scenario.document import Document
 from pdtn_emulator.scenario.fragments import mean_fragment_count
@@ -89,7 +89,7 @@ def bundles_of(
         # Reading the rows takes far longer than counting the lines, of which the first is usually a header. A pipe
         # cannot be read twice.
         path = document.path.parent / section.file
-        rows = max(0, read_text(path).count("\n") - 1) if path.is_file() else 0
+        rows = max(0, line_count(path) - 1) if path.is_file() else 0
         return Amount(rows, rows)
 
     amounts = _amounts(document, file, amount)
