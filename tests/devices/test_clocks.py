@@ -140,7 +140,9 @@ def test_two_nodes_that_count_on_each_other_do_not_pass_a_bundle_to_and_fro(site
         return {"between": [stop, "d"], "period": "1d", "windows": [{"start": f"{hour}h", "end": f"{hour + 1}h"}]}
 
     links = [{"between": ["a", "b"], **ALWAYS}, calls("a", 6), calls("b", 18)]
-    devices = sites.provision({"step": "1h", "duration": "2d", "links": links, "nodes": loopback(*"abd")}, policy="ranked")
+    devices = sites.provision(
+        {"step": "1h", "duration": "2d", "links": links, "nodes": loopback(*"abd")}, policy="ranked"
+    )
     a, b, d = map(devices.get, "abd")
     boot_all({a: skew_to(12), b: skew_to(0)})
     a.wait_for_contact("b")

@@ -6,9 +6,9 @@ import pytest
 
 import pdtn
 from pdtn_emulator.launchers.brokers import free_port
-from support.plans import RANKED
 from support.devices import line_of, loopback, start_all
 from support.field import drop_first_tables
+from support.plans import RANKED
 
 DAY_S = 86400
 PROMISE = "P(delay <= 3h) >= 0.9"

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import pdtn
-from support.plans import RANKED
 from support.command import csv_rows, pdtn_command
+from support.plans import RANKED
 
 HOUR = 3600
 # The way through `quick` takes one hour, and the one through `slow` three.

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 import pdtn
+from pdtn_agent.protocol.bundles import Bundle
 from pdtn_emulator.scenario.loading import load
 from support.command import pdtn_json
 from support.files import read, saved, windows
@@ -99,6 +100,30 @@ def test_references_are_counted_only_where_they_balance(more, end, said):
 def test_the_ones_report_for_dtnsim2_is_read():
     report = "@10.00 p1 <-> p2 up\n@25.50 p1 <-> p2 down\n@40.00 p2 <-> c3 up\n@55.00 p2 <-> c3 down\n"
     assert windows(report) == windows(report.replace(".", ",")) == [(10, 25.5, "1", "2"), (40, 55, "2", "3")]
+
+
+CREATED_HEADER = "# time  ID  size  fromHost  toHost  TTL  isResponse\n"
+CREATED = "2.5000 M1 618834 c1 t0 300 N \n4.0000 R_M1 5000 t0 c1 n/a Y \n"
+
+
+def with_created(report):
+    replay = str(saved("0.10 CONN 0 1 up\n", "contacts.txt"))
+    return load({"duration": 9, "replay": replay, "traffic": str(saved(report))})
+
+
+@pytest.mark.parametrize(
+    "report", [CREATED_HEADER + CREATED, CREATED, CREATED_HEADER + CREATED.replace(".", ",").replace("\n", "\r\n")]
+)
+def test_the_ones_report_of_created_messages_is_traffic(report):
+    assert with_created(report).bundles == (
+        Bundle("M1", "1", "0", 2.5, expires_s=2.5 + 300 * 60, size=618834),
+        Bundle("R_M1", "0", "1", 4, size=5000),
+    )
+
+
+def test_a_report_that_was_cut_off_is_refused_with_its_line():
+    with pytest.raises(pdtn.InputError, match=r"file.txt:4: expected TIME ID SIZE"):
+        with_created(CREATED_HEADER + CREATED + "5.0000 M2 6188")
 
 
 def test_the_ones_traffic_has_its_own_sizes():

@@ -24,7 +24,12 @@ def test_wires_reach_a_pass_on_the_next_step(policy, delay):
 @pytest.mark.parametrize("policy", STEPPED)
 def test_a_lifetime_shorter_than_the_step_is_forecast_exactly(policy):
     traffic = [send(at="10min", every="1h", count=10, lifetime="30min")]
-    scenario = {"step": "1h", "duration": "1d", "links": [*wires("20ms"), link("b d", delay="20ms")], "traffic": traffic}
+    scenario = {
+        "step": "1h",
+        "duration": "1d",
+        "links": [*wires("20ms"), link("b d", delay="20ms")],
+        "traffic": traffic,
+    }
     result = pdtn.run(scenario, policy=policy, launcher="sim")
     assert (result.predicted_delivered, result.delivered, result.approximate) == (10, 10, False)
 

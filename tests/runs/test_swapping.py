@@ -3,7 +3,7 @@
 import pytest
 
 import pdtn
-from support.full_relays import full_relays
+from support.full_relays import Played, full_relays
 from support.plans import both_ways, link, plan_of, send
 
 
@@ -19,9 +19,9 @@ def two_full_relays(east="10kB", west="10kB", **physics):
 @pytest.mark.parametrize("physics", [{}, {"rate": "5kB/s"}, {"rate": "5kB/s", "delay": 0.2}], ids=str)
 @pytest.mark.parametrize("west", ["10kB", "3kB"])
 def test_two_full_relays_pass_everything_on(policy, physics, west):
-    result = pdtn.run(two_full_relays(west=west, **physics), policy=policy, launcher="sim", out="out")
-    assert result.delivered == 30
-    assert pdtn.report("out").exists()
+    played = Played(two_full_relays(west=west, **physics) | {"routing": {"policy": policy}})
+    assert played.fates == {"delivered"}
+    assert 30_000 < max(played.peak_bytes["b"], played.peak_bytes["c"]) <= 40_000
 
 
 def test_a_buffer_is_exceeded_by_one_bundle_and_only_in_a_swap():
@@ -38,7 +38,7 @@ def test_no_tree_of_full_relays_is_blocked(seed):
     scenario = full_relays(seed, ["ranked", "cgr", "opportunistic"][seed % 3])
     played = Played(scenario)
     assert played.fates == {"delivered"}
-    assert all(played.peak_bytes[relay] <= own["buffer"] + 10_000 for relay, own in scenario["nodes"].items())
+    assert all(played.peak_bytes.get(relay, 0) <= own["buffer"] + 10_000 for relay, own in scenario["nodes"].items())
 
 
 @pytest.mark.slow

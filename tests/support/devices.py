@@ -24,9 +24,9 @@ from pdtn_agent.protocol.bundles import Copy
 from pdtn_agent.storage.base import Change
 from pdtn_agent.storage.sqlite import SqliteStore
 from pdtn_emulator.launchers.brokers import free_port
-from support.plans import RANKED
 from support.cable import Cable
 from support.command import command_line
+from support.plans import RANKED
 from support.slow_line import SlowLine
 from support.waiting import wait_until
 

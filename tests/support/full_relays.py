@@ -1,6 +1,14 @@
 """Seeded trees of relays with small buffers, through which bundles of many sizes must pass in every direction."""
 
 import random
+from functools import partial
+
+from pdtn_emulator.engine.causes import Prospects
+from pdtn_emulator.engine.emulation import Emulation
+from pdtn_emulator.launchers.compiling import use_kernels_if_large
+from pdtn_emulator.launchers.options import Launch
+from pdtn_emulator.scenario.loading import load
+from pdtn_emulator.start import launched
 
 
 def full_relays(seed, policy):
@@ -39,7 +47,8 @@ class Played:
     def __init__(self, settings):
         scenario = load(settings)
         use_kernels_if_large(scenario, scenario.destinations)
-        self.peak_bytes, self._held_bytes = Counter(), Counter()
-        emulation = Emulation(scenario, lambda: launched(scenario, scenario.destinations, Launch("sim"), None), False)
+        launch = partial(launched, scenario, scenario.destinations, Launch("sim"), None)
+        emulation = Emulation(scenario, launch, False, prospects=Prospects(scenario))
         emulation.run()
         self.fates = {each.fate for each in emulation.outcomes}
+        self.peak_bytes = {node: max(own.most_bytes) for node, own in emulation.loads[0].holdings.items()}

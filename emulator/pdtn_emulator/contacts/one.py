@@ -23,13 +23,14 @@ from pdtn_emulator.contacts.contact_file import SELF_CONTACT, ContactFile, ReadO
 from pdtn_emulator.contacts.remarks import Remarks, remarks_in
 from pdtn_emulator.contacts.sightings import NodeNumbers, SightingMerger
 from pdtn_emulator.contacts.statements import without_zeros
-from pdtn_emulator.contacts.table import DelimitedTable, TableRow, blocks_of, is_time_like
+from pdtn_emulator.contacts.table import DelimitedTable, TableRow, blocks_of, header_key, is_time_like
 from pdtn_emulator.contacts.text import read_text
 from pdtn_emulator.contacts.times import TimeColumn, instants
 from pdtn_emulator.contacts.traffic import TrafficRow
 
 _ACTIONS = ("CONN", "C", "S", "DE", "A", "DR", "R")
-_MAX_TITLE_ROWS = 100
+_CREATED_TITLES = ["time", "id", "size", "fromhost", "tohost", "ttl", "isresponse"]
+_TITLE_ROWS = 100
 _IS_UP = {"up": True, "down": False}
 _DTNSIM2_EVENT = re.compile(r"^[ \t]*@(\S+)[ \t]+(\S+)[ \t]+<->", re.MULTILINE)
 # The line, whether it is an `up`, the time, and the numbers of the two nodes.
@@ -189,7 +190,7 @@ def read_one_traffic(table: DelimitedTable, text: str, options: ReadOptions, not
 
 def is_created_report(table: DelimitedTable) -> bool:
     """By its header or else by its first row, since a table of our own always has a header."""
-    if any("fromHost" in cells and "toHost" in cells for _, cells in table.head[:_MAX_TITLE_ROWS]):
+    if any([key for key in map(header_key, cells) if key] == _CREATED_TITLES for _, cells in table.head[:_TITLE_ROWS]):
         return True
     return any(len(cells) == 7 and is_time_like(cells[0]) and cells[6] in ("Y", "N") for _, cells in table.head[:1])
 
@@ -198,7 +199,7 @@ def read_created_report(table: DelimitedTable, text: str, options: ReadOptions) 
     """A response is listed like any other message, so it is sent at its listed time. The TTL is in minutes."""
     times, name_of, has_begun = TimeColumn(table, options), _host_namer(remarks_in(text)), False
     for line, cells in table.rows():
-        if cells[0][:1] == "#" or "fromHost" in cells or not (has_begun or is_time_like(cells[0])):
+        if cells[0][:1] == "#" or not (has_begun or is_time_like(cells[0])):
             continue
         has_begun = True
         try:
