@@ -1,5 +1,6 @@
 """A scenario that names no policy gets the one that suits its links."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -67,5 +68,6 @@ def test_a_policy_that_is_named_is_used_without_a_word():
 @pytest.mark.parametrize("command", ["check", "run --launcher sim", "predict --from s --to d", "provision --out site"])
 def test_commands_say_which_and_why(command):
     name, *flags = command.split()
-    said = pdtn_command(name, saved(scenario_with(links=TWO_WAYS, traffic=[send()])), *flags).stdout
+    path = saved(json.dumps(scenario_with(links=TWO_WAYS, traffic=[send()])), "two_ways.yaml")
+    said = pdtn_command(name, path, *flags).stdout
     assert said.count("note: no policy is named, so pdtn picked scheduled: the links have windows") == 1

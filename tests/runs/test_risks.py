@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pdtn
-from support.plans import link, plan_of, send
+from support.plans import RANKED, link, plan_of, send
 from support.risky_networks import promise_on, risky_network
 
 BUS = plan_of(
@@ -136,7 +136,7 @@ def timetable(trips):
     ]
     Path("calls.csv").write_text("\n".join(["a,b,start,end,risks", *rows, ""]))
     risks = {f"trip{trip}": 0.2 for trip in range(trips)}
-    return {"step": 60, "duration": 60 * (2 * trips + 20), "plan": "calls.csv", "risks": risks}
+    return {"step": 60, "duration": 60 * (2 * trips + 20), "plan": "calls.csv", "risks": risks} | RANKED
 
 
 @pytest.mark.slow
