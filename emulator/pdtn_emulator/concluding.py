@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pdtn_core.delivery.guarantee import parse_guarantee
 from pdtn_emulator.central.forecast import BundleForecast, deciding_forecast, forecast_range
+from pdtn_emulator.central.judgement import judgement_of, worst
 from pdtn_emulator.central.reference import Reference
 from pdtn_emulator.central.run_forecasts import own_tables_of
 from pdtn_emulator.central.verdict import RoutingVerdict, verdicts
@@ -79,7 +80,11 @@ def _summarised(
 ) -> RunResult:
     scenario, outcomes, trials = emulation.scenario, emulation.outcomes, emulation.trials
     instances = scenario.base_instances(scenario.destinations)
-    judged = [each for snapshot in emulation.snapshots for each in verdicts(reference, snapshot, instances)]
+    found = [(each, snapshot) for snapshot in emulation.snapshots for each in verdicts(reference, snapshot, instances)]
+    judged = [each for each, _ in found]
+    # Without a backhaul tables may lag, and a destination that is down has no routes to converge on.
+    ending = worst(judgement_of(*each, scenario) for each in found if scenario.has_backhaul and each[0].tables)
+    gave_up = ending.reason if ending.verdict == "gave_up" else None
     fates, samples = outcomes.fates(), samples_of(scenario, table)
     p90, p99 = tail_delays(table.delays_s)
 
@@ -109,7 +114,7 @@ def _summarised(
         predicted_delivered=expected("probability"),
         predicted_delivered_raw=expected("raw"),
         approximate=bool(table.forecast(attrgetter("is_approximate")).any()),
-        convergence=_convergence(emulation, judged),
+        convergence=replace(_convergence(emulation, judged), gave_up=gave_up),
         delivery=delivery_results(table, samples.is_exact),
         guarantees=guarantee_results(table, scenario.end_s, samples.is_exact),
         samples=samples,

@@ -48,6 +48,18 @@ def test_a_time_out_is_no_wrong_result():
     assert all("stopped waiting for neighbours that were working" in row.problem for row in differing)
 
 
+def test_a_run_whose_routing_gave_up_does_not_say_that_it_converged():
+    scenario = network("line", 2, loss=0.95) | {"traffic": {"from": "n1", "to": "n0"}}
+    results = [pdtn.run(scenario, launcher="sim", seed=seed) for seed in range(4)]
+    # The tables may be right by luck.
+    assert {result.convergence.matches_reference for result in results} == {True, False}
+    for result in results:
+        assert result.has_failed
+        page = (result.folder / "report.html").read_text()
+        assert '<p class="bad">Routing gave up: nodes stopped waiting' in page
+        assert "Routes converged" not in page
+
+
 def test_a_neighbour_that_is_rightly_lost_excuses_no_wrong_tables(monkeypatch):
     monkeypatch.setattr(Router, "_take_bad_news", lambda self: setattr(self.neighbours, "has_news", False))
     (row,) = pdtn.converge(network(events=[{"at": "1h", "crash": "n1"}, {"at": "2h", "restart": "n1"}])).rows

@@ -40,6 +40,8 @@ def _failures(result: RunResult) -> Iterator[Finding]:
         yield from (Finding("bad", f"A program on {each.node} failed.") for each in result.rehearsal.failed_programs)
         if not result.rehearsal.kept_up:
             yield Finding("bad", "The machine did not keep up with the pace.")
+    elif result.convergence.gave_up:
+        yield Finding("bad", f"Routing gave up: {result.convergence.gave_up}.")
     elif result.has_failed:
         matching = percent(result.convergence.matching_share)
         cause = f" Cut off at the end: {listed(cut_off)}." if (cut_off := result.convergence.cut_off) else ""

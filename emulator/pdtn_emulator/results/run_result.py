@@ -39,6 +39,8 @@ class Convergence:
     #: The part of `messages` and `bytes` that was live adverts, in all trials together.
     live_messages: int = 0
     live_bytes: int = 0
+    #: Why routing gave up, if it did. Tables that differ from the reference are then no wrong result.
+    gave_up: str | None = None
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class RunResult:
         """Tables may lag where adverts ride on contacts. Anywhere else in a run that is a fault."""
         if self.rehearsal:
             return bool(self.rehearsal.failed_programs)
-        return self.adverts == "always" and not self.convergence.matches_reference
+        return self.adverts == "always" and bool(self.convergence.gave_up or not self.convergence.matches_reference)
 
     def as_dict(self) -> dict[str, Any]:
         plain = {key: value for key, value in vars(self).items() if key not in ("bundles", "folder", "rehearsal")}

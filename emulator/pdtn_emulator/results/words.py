@@ -34,6 +34,8 @@ def run_words(result: RunResult) -> Iterator[str | TextTable]:
         cost = f"{counted(messages, 'message')}, {size((routing.bytes - routing.live_bytes) / result.nodes)} per node"
         if result.adverts != "always":
             yield f"Adverts rode on contacts ({cost}); {percent(routing.matching_share)} of tables are final."
+        elif routing.gave_up:
+            yield f"Routing gave up ({cost}): {routing.gave_up}."
         else:
             verdict = "match" if routing.matches_reference else "DO NOT match"
             yield f"Routes converged in {routing.seconds:.2f} s ({cost}) and {verdict} the reference."
