@@ -157,9 +157,10 @@ def test_in_a_folder_each_gpx_file_is_a_node_and_a_run_notices_a_change():
     Path("rides").mkdir()
     saved(gpx(track("Morning Ride", STAYS)), "rides/ann.GPX")
     saved(gzip.compress(gpx(track("Morning Ride", PASSES)).encode()), "rides/bo.gpx.gz")
-    assert [(row["a"], row["b"]) for row in pdtn.contacts("rides", range=50).rows] == [("ann", "bo")]
+    (contact,) = pdtn.contacts("rides", range=50).rows
+    assert (contact["a"], contact["b"]) == ("ann", "bo")
     result = pdtn.run(pdtn.init("rides").written, launcher="sim")
-    assert result.delivered == result.created > 0
+    assert result.delivered == sum(each.created_at < contact["end"] for each in result.bundles) > 0
     saved(gpx(track("Morning Ride", {0: 0, 9: 0})), "rides/ann.GPX")
     assert load(result.folder / "scenario.yaml").change_notes()
 

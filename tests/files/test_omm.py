@@ -99,7 +99,10 @@ def test_init_finds_omm_in_a_folder_and_its_scenario_runs(written):
     saved(written(CUBE), "fleet/gp.php")
     saved(STATIONS, "fleet/stations.csv")
     result = pdtn.run(pdtn.init("fleet").written, launcher="sim")
-    assert result.delivered > 0.9 * result.created > 0
+    passes = pdtn.contacts(
+        "fleet/gp.php", stations="fleet/stations.csv", start=result.bundles[0].created_at, duration="1d"
+    )
+    assert result.delivered == sum(each.created_at < passes.rows[-1]["end"] for each in result.bundles) > 0
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from support.plans import both_ways, link, plan_of, random_plan, send
 
 def run(links, traffic=None, happens=None, confidence=1, **more):
     scenario = plan_of(links, traffic or [send()], happens, **more)
-    scenario["routing"] = {"policy": "cgr", "options": {"confidence": confidence}} | scenario.get("routing", {})
+    scenario["routing"] = {"policy": "cgr", "options": {"confidence": confidence}} | more.get("routing", {})
     return pdtn.run(scenario, launcher="sim").bundles
 
 
