@@ -101,6 +101,25 @@ def test_a_file_for_a_dead_node_does_not_lock_out_an_alarm(sites):
     assert dead.contents(2) == files
 
 
+@pytest.mark.parametrize("policy", ["ranked", "scheduled"])
+@pytest.mark.parametrize(("size", "count"), [(20_000, 5), (900, 80)], ids=["offered", "sent without an offer"])
+def test_two_full_relays_swap(sites, policy, size, count):
+    scenario = line_of(*"abcd", routing={"policy": policy})
+    for relay in "bc":
+        scenario["nodes"][relay]["buffer"] = "45kB"
+    a, b, c, d = map(sites.provision(scenario).get, "abcd")
+    cable = sites.cable(b, c)
+    start_all(a, b, c, d)
+    contents = [random.Random(number).randbytes(size) for number in range(count)]
+    for content in contents:
+        a.send(content, "d")
+        d.send(content, "a")
+    for relay in (b, c):
+        relay.wait_for(lambda status: status["queue"]["bytes"] > 45_000 - size, "a full buffer")
+    cable.plug()
+    assert sorted(a.contents(count)) == sorted(d.contents(count)) == sorted(contents)
+
+
 def test_an_alarm_does_not_wait_behind_a_file_that_only_passes_through(sites):
     a, b, dead = map(sites.provision(with_a_dead_node()).get, ("a", "b", "dead"))
     cable = sites.cable(a, b)

@@ -3,7 +3,7 @@
 import pytest
 
 import pdtn
-from support.full_relays import Played, full_relays
+from support.full_relays import Played, full_relays, ring_of_full_relays
 from support.plans import both_ways, link, plan_of, send
 
 
@@ -33,23 +33,35 @@ def test_a_buffer_is_exceeded_by_one_bundle_and_only_in_a_swap():
     assert (one_way.peak_storage_bytes, one_way.delivered) == (30_000, 6)
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_no_tree_of_full_relays_is_blocked(seed):
-    scenario = full_relays(seed, ["ranked", "cgr", "opportunistic"][seed % 3])
+def assert_all_pass(scenario):
     played = Played(scenario)
     assert played.fates == {"delivered"}
     assert all(played.peak_bytes.get(relay, 0) <= own["buffer"] + 10_000 for relay, own in scenario["nodes"].items())
 
 
+@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("network", [full_relays, ring_of_full_relays])
+def test_no_tree_or_ring_of_full_relays_is_blocked(network, seed):
+    assert_all_pass(network(seed, ["ranked", "cgr", "opportunistic"][seed % 3]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
-def test_nor_under_scheduled_whose_nodes_say_that_they_are_full(seed):
-    assert Played(full_relays(seed, "scheduled")).fates == {"delivered"}
+@pytest.mark.parametrize("network", [full_relays, ring_of_full_relays])
+def test_nor_under_scheduled_whose_nodes_say_that_they_are_full(network, seed):
+    assert_all_pass(network(seed, "scheduled"))
+
+
+def test_full_nodes_that_wait_in_a_line_stay_within_their_buffers():
+    links = [*both_ways("s a"), *both_ways("a b"), *both_ways("b c"), *both_ways("c d", (500, 1000))]
+    buffers = {relay: {"buffer": "20kB"} for relay in "abc"}
+    played = Played(plan_of(links, [send(every=10, count=15, size="10kB")], nodes=buffers))
+    assert (played.fates, [played.peak_bytes[relay] for relay in "abc"]) == ({"delivered"}, [20_000] * 3)
 
 
 @pytest.mark.slow
-def test_launchers_swap_alike():
-    scenario = two_full_relays(west="3kB", rate="5kB/s")
+@pytest.mark.parametrize("scenario", [two_full_relays(west="3kB", rate="5kB/s"), ring_of_full_relays(1, "ranked")])
+def test_launchers_swap_alike(scenario):
     assert pdtn.run(scenario).bundles == pdtn.run(scenario, launcher="sim").bundles
 
 

@@ -1,4 +1,4 @@
-"""Seeded trees of relays with small buffers, through which bundles of many sizes must pass in every direction."""
+"""Seeded trees and rings of relays with small buffers, through which bundles of many sizes must pass."""
 
 import random
 from functools import partial
@@ -36,6 +36,33 @@ def full_relays(seed, policy):
         "duration": 3_000,
         "routing": {"policy": policy},
         "nodes": {relay: {"buffer": draws.choice([10_000, 20_000, 30_000, 45_000])} for relay in relays},
+        "links": links,
+        "traffic": traffic,
+    }
+
+
+def ring_of_full_relays(seed, policy):
+    """Each relay fills up with bundles for the next. The links may be one-way, and may be open only one at a time."""
+    draws = random.Random(seed)
+    count, rate = draws.randint(2, 5), draws.choice([{}, {"rate": "1kB/s"}])
+    is_one_way, takes_turns = (count == 2 or draws.random() < chance for chance in (0.6, 0.4))
+    links, traffic = [], []
+    for at in range(count):
+        relay, following = f"r{at}", f"r{(at + 1) % count}"
+        windows = [{"start": draws.randrange(200, 400, 10), "end": 12_000}]
+        if takes_turns:
+            windows = [{"start": start, "end": start + 30} for start in range(300 + 40 * at, 12_000, 40 * count)]
+        ends = {"from": relay, "to": following} if is_one_way else {"between": [relay, following]}
+        links += [ends | {"windows": windows} | rate, {"between": [relay, f"h{at}"], "profile": 1} | rate]
+        to = (at + draws.randint(1, count - 1 if is_one_way else count // 2)) % count
+        size = draws.choice([10_000, 3_000, [1_000, 10_000]])
+        traffic.append({"from": f"h{at}", "to": f"h{to}", "every": 10, "count": 6, "size": size})
+    return {
+        "seed": seed,
+        "step": 10,
+        "duration": 12_000,
+        "routing": {"policy": policy},
+        "nodes": {f"r{at}": {"buffer": draws.choice([10_000, 20_000, 30_000])} for at in range(count)},
         "links": links,
         "traffic": traffic,
     }

@@ -79,7 +79,10 @@ class Receiver:
             replies[sender][at] = reply
         self._state.has_new_room |= not released <= promised.keys()
         for sender, offer in offers.items():
-            self._state.send(sender, Verdict(offer.batch, replies[sender], self._takes_all or UNSET))
+            verdict = Verdict(offer.batch, replies[sender], self._takes_all or UNSET)
+            if self._swapping and Reply.FULL in verdict.replies:
+                verdict.waits = self._swapping.tell_waits(sessions[sender]) or UNSET
+            self._state.send(sender, verdict)
 
     def _swaps(self, session: PeerSession, offer: Offer, at: int) -> bool:
         copy = offer.copies[at]
@@ -205,6 +208,12 @@ class Receiver:
             session.promised = {}
             if is_any_refused and max(replies) >= Reply.LATER:
                 session.was_put_off = True
+                if self._swapping and not self._is_disk_full:
+                    # Devices send short bundles without an offer, so these may be all that the peer has tried.
+                    moves = zip(data.copies, data.moves, replies, strict=True)
+                    session.refused_sizes += [
+                        copy.bundle.size for copy, is_move, reply in moves if is_move and reply >= Reply.LATER
+                    ]
             if self._replicates:
                 session.undecided.difference_update(slots_of(compress(data.copies, map(not_, data.moves))))
         self._state.send(sender, Receipt(data.batch, replies))

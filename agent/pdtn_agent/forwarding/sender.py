@@ -278,7 +278,7 @@ class Sender:
                 if reply <= _DONE and slot in self._copies:
                     tickets_kept[slot] = item.keep
         if crowded_out:
-            self._hold_back(session, crowded_out, now_s)
+            self._hold_back(session, crowded_out, answer, now_s)
         if tickets_kept:
             if self._settings.reports_given_up:
                 ids = [self._copies[slot].bundle.id for slot, tickets in tickets_kept.items() if not tickets]
@@ -310,16 +310,16 @@ class Sender:
             and self._is_replica_for_destination(session, item.onward)
         )
 
-    def _hold_back(self, session: PeerSession, items: list[BatchItem], now_s: float) -> None:
+    def _hold_back(self, session: PeerSession, items: list[BatchItem], answer: Verdict | Receipt, now_s: float) -> None:
         """The peer has no room for `items`. Defer also the queued copies that are as large and no more urgent.
 
         Offering those one by one would only earn the same answer.
         """
         full, peer = items[0].onward.bundle, session.peer.name
         bundles = {item.slot: item.onward.bundle for item in items}
-        session.crowded_out.update(
-            item.slot for item in items if item.is_move and not item.keep and item.slot in self._copies
-        )
+        if self._swapping:
+            leaving = [item.slot for item in items if item.is_move and not item.keep and item.slot in self._copies]
+            self._swapping.note_refusal(session, leaving, (answer.waits or {}) if isinstance(answer, Verdict) else None)
         # A larger bundle may do for a swap where this one does not.
         speaks_for_larger = not self._swapping or full.size >= self._state.buffer.excess_bytes
         if speaks_for_larger and self._may_pause(session, full):
@@ -333,14 +333,16 @@ class Sender:
             self._state.records.append(Stalled(now_s, peer, ids, "buffer"))
 
     def _defer_like(self, session: PeerSession, full: Bundle) -> dict[str, Bundle]:
-        deferred = {}
+        deferred, leaving = {}, []
         for slot in list(session.wanted):
             bundle = self._copies[slot].bundle
             is_like = bundle.size >= full.size and bundle.priority <= full.priority
             if is_like and bundle.destination != session.peer.name:
                 deferred[slot] = bundle
                 if not session.wanted.pop(slot).keep:
-                    session.crowded_out.add(slot)
+                    leaving.append(slot)
+        if self._swapping:
+            self._swapping.note_refusal(session, leaving, None)
         session.deferred.update(deferred)
         return deferred
 

@@ -82,10 +82,10 @@ class PeerSession:
     promised: dict[str, int] = field(default_factory=dict)
     # We answered "later" or "full", and owe the peer a `Hello` once there is room.
     was_put_off: bool = False
-    # For swapping: the copies that we would give up, and that the peer had no room for.
-    crowded_out: set[str] = field(default_factory=set)
-    # The sizes of those that the peer would give up, and that we have had no room for since we last greeted it.
+    # For swapping: the sizes of the copies that the peer would give up, and that we have had no room for since we last
+    # greeted it; and whom we have told it that we wait for.
     refused_sizes: list[int] = field(default_factory=list)
+    told_waits: dict[str, str] = field(default_factory=dict)
     # The size that we have invited the peer to send beyond our capacity, and the slot that we then accepted.
     invited_bytes: int = 0
     swapped_in: str | None = None

@@ -1,20 +1,23 @@
-"""Swapping bundles with a full neighbour.
+"""Swapping bundles among full nodes.
 
-Two full nodes that each hold bundles for the other would wait for ever. So a node that has been refused for lack of
-room invites the same peer to send one bundle beyond the node's capacity. The peer then has room to take ours.
+Full nodes that each hold bundles for the next, in a pair or a longer ring, would wait for ever. So a refusal for lack
+of room says whom the refusing node waits for in turn. A node that finds that it waits for a peer that it has refused
+invites that peer to send one bundle beyond the node's capacity. The room that this frees comes round to the node.
 
 Three rules keep the excess to one bundle, and keep it from causing the next deadlock:
 
 - A node takes a bundle in this way only while it is within its capacity, and has promised no room to anyone.
-- What it holds for that peer must be large enough to bring it back within its capacity.
-- Giving the bundle up must leave the peer within its own capacity, so that the two are never both beyond it.
+- What it holds for the next node of the ring must be large enough to bring it back within its capacity.
+- Giving the bundle up must leave the peer within its own capacity, so that they are never all beyond it.
 """
 
+from collections.abc import Iterable
 from itertools import chain
 
 from pdtn_agent.forwarding.session import BatchItem, PeerSession
-from pdtn_agent.forwarding.transfer_state import TransferState
+from pdtn_agent.forwarding.transfer_state import Refusal, TransferState
 from pdtn_agent.protocol.bundles import Copy
+from pdtn_agent.protocol.forwarding import Waits
 
 
 class Swapping:
@@ -28,31 +31,88 @@ class Swapping:
         """Whether we may offer this for a swap."""
         return item.is_move and not item.keep and item.onward.bundle.size >= self._buffer.excess_bytes
 
+    def note_refusal(self, session: PeerSession, slots: Iterable[str], waits: Waits | None) -> None:
+        """The peer had no room for these copies, which we would give up. A receipt does not say whom it `waits` for."""
+        peer, encounter, refusals = session.peer.name, session.contact.encounter, self._state.refusals
+        if peer not in refusals or refusals[peer].encounter != encounter:
+            refusals[peer] = Refusal(encounter, set(), {})
+        refusals[peer].slots.update(slots)
+        if waits is not None:
+            refusals[peer].waits = _beyond(peer, waits, self._state.name)
+
+    def waits(self) -> Waits:
+        """The nodes that we wait for, directly or through others, each by one of the shortest ways."""
+        ways = [
+            (depth, node, waiter)
+            for peer, refusal in self._state.refusals.items()
+            if refusal.slots
+            for node, (depth, waiter) in [(peer, (0, self._state.name)), *refusal.waits.items()]
+        ]
+        waits: Waits = {}
+        for _, node, waiter in sorted(ways):
+            waits.setdefault(node, waiter)
+        return waits
+
+    def tell_waits(self, session: PeerSession) -> Waits:
+        """For a verdict that says that we are full."""
+        session.told_waits = self.waits()
+        return session.told_waits
+
     def invites(self, session: PeerSession) -> bool:
-        """Decide whether to greet a peer that was refused, so that it offers its bundles again for a swap."""
-        if not (session.refused_sizes and self._can_take(session)):
+        """Decide whether to greet a peer that was refused, so that it offers its bundles again.
+
+        That is for a swap, or else so that it hears of more nodes that we wait for, since it may close a ring.
+        """
+        if not session.refused_sizes:
             return False
-        copies, most_bytes = self._buffer.copies, max(session.refused_sizes)
-        moving = (slot for slot, handover in session.wanted.items() if not handover.keep)
-        room_bytes = -self._buffer.excess_bytes
-        for slot in chain(session.crowded_out, (slot for slot in moving if slot not in session.crowded_out)):
-            room_bytes += copies[slot].bundle.size
-            if room_bytes >= most_bytes:
-                break
-        # The invitation stands even if the policy changes its mind, or the two might greet each other without end.
-        if size := next((size for size in session.refused_sizes if size <= room_bytes), 0):
-            session.invited_bytes = size
-        return size > 0
+        if self._can_take() and (next_nodes := self._next_in_rings_with(session)):
+            room_bytes = self._room_to_come(next_nodes, max(session.refused_sizes))
+            # The invitation stands even if the policy changes its mind, or the two might greet each other without end.
+            if size := next((size for size in session.refused_sizes if size <= room_bytes), 0):
+                session.invited_bytes = size
+                return True
+        return not self.waits().keys() - {session.peer.name} <= session.told_waits.keys()
 
     def takes(self, session: PeerSession, copy: Copy) -> bool:
         """Judge a copy that does not fit, and that the peer offers for a swap."""
-        if copy.bundle.size <= session.invited_bytes and self._can_take(session):
+        if copy.bundle.size <= session.invited_bytes and self._can_take() and self._next_in_rings_with(session):
             session.invited_bytes = 0
             return True
         session.refused_sizes.append(copy.bundle.size)
         return False
 
-    def _can_take(self, session: PeerSession) -> bool:
-        if not (session.crowded_out and session.contact.can_send) or self._buffer.excess_bytes > 0:
-            return False
-        return not any(any(each.promised.values()) for each in self._state.sessions.values())
+    def _next_in_rings_with(self, session: PeerSession) -> list[str]:
+        """Those who have refused us, and are this peer or wait for it."""
+        peer, contact, refusals = session.peer.name, session.contact, self._state.refusals
+        names = [name for name, each in refusals.items() if each.slots and (name == peer or peer in each.waits)]
+        if peer in names and contact.can_send and refusals[peer].encounter != contact.encounter:
+            # It may have room by now, and this contact will show that.
+            names.remove(peer)
+        return names
+
+    def _room_to_come(self, next_nodes: list[str], enough_bytes: int) -> float:
+        """The room here once `next_nodes` have taken what we hold for them, counted until it is enough."""
+        sessions, room_bytes, counted = self._state.sessions, -self._buffer.excess_bytes, set()
+        for name in next_nodes:
+            wanted = sessions[name].wanted.items() if name in sessions else ()
+            for slot in chain(self._state.refusals[name].slots, (slot for slot, each in wanted if not each.keep)):
+                if room_bytes >= enough_bytes:
+                    return room_bytes
+                if slot not in counted:
+                    counted.add(slot)
+                    room_bytes += self._buffer.copies[slot].bundle.size
+        return room_bytes
+
+    def _can_take(self) -> bool:
+        sessions = self._state.sessions.values()
+        return self._buffer.excess_bytes <= 0 and not any(any(each.promised.values()) for each in sessions)
+
+
+def _beyond(peer: str, waits: Waits, own_name: str) -> dict[str, tuple[int, str]]:
+    """Those that `peer` waits for other than through us, each with its distance from `peer` and its waiter."""
+    depths, beyond = {peer: 0}, {}
+    for node, waiter in waits.items():
+        if waiter in depths and node != own_name and node not in depths:
+            depths[node] = depths[waiter] + 1
+            beyond[node] = depths[node], waiter
+    return beyond

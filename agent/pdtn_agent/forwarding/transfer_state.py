@@ -4,6 +4,7 @@ import heapq
 import math
 import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from msgspec import structs
 
@@ -15,6 +16,16 @@ from pdtn_agent.protocol.bundles import Copy
 from pdtn_agent.protocol.forwarding import ContactMessage
 from pdtn_agent.protocol.records import Delivered, Record, Removed
 from pdtn_agent.storage.base import Change, Removal, StoreFullError
+
+
+@dataclass
+class Refusal:
+    """The copies that we would give up, and that a peer had no room for at this `encounter`."""
+
+    encounter: int
+    slots: set[str]
+    #: The nodes that the peer waits for in turn, each with its distance from the peer and the node that waits for it.
+    waits: dict[str, tuple[int, str]]
 
 
 class TransferState:
@@ -33,6 +44,8 @@ class TransferState:
         self.locked: set[str] = set()
         # Room may have come free, so peers that were told to wait should hear from us.
         self.has_new_room = False
+        # By peer, for swapping. They outlast the contact, since the links of a ring need not be open together.
+        self.refusals: dict[str, Refusal] = {}
         # A heap of (time, slot) for stored copies that must wait: for a link's delay, or after too many hops in a row.
         self.waking = [(copy.arrived_s, slot) for slot, copy in buffer.copies.items()]
         heapq.heapify(self.waking)
@@ -64,11 +77,13 @@ class TransferState:
         """These copies have gone."""
         if self.changed is not None:
             self.changed.update(slots)
+        if self.refusals:
+            for refusal in self.refusals.values():
+                refusal.slots.difference_update(slots)
+            self.refusals = {peer: refusal for peer, refusal in self.refusals.items() if refusal.slots}
         for session in self.sessions.values():
             if session.undecided:
                 session.undecided.difference_update(slots)
-            if session.crowded_out:
-                session.crowded_out.difference_update(slots)
             if session.wanted:
                 for slot in slots:
                     session.wanted.pop(slot, None)

@@ -8,6 +8,9 @@ from pdtn_agent.protocol.bundles import Copy, Greeting
 from pdtn_agent.protocol.live import LiveAdvert
 from pdtn_agent.protocol.routing import Count, Status
 
+#: For each node that is waited for, the node that waits for it. The nearest come first.
+Waits = dict[str, str]
+
 
 class Reply(IntEnum):
     YES = 0
@@ -56,11 +59,15 @@ class Offer(Struct, tag="offer", gc=False):
 
 
 class Verdict(Struct, tag="verdict", gc=False):
-    """With `takes_all`, the receiver would accept any bundle that is new to it, for as long as the contact lasts."""
+    """With `takes_all`, the receiver would accept any bundle that is new to it, for as long as the contact lasts.
+
+    With `waits`, it is full, and cannot hand on its own bundles until those nodes have room.
+    """
 
     batch: Count
     replies: list[Reply]
     takes_all: bool | UnsetType = UNSET
+    waits: Waits | UnsetType = UNSET
 
 
 class Data(Struct, tag="data", gc=False):

@@ -86,6 +86,8 @@ class Bookings:
         self.records: dict[tuple[float, float], Stalled] = {}
         #: A bundle that may not yet go back to a neighbour must be booked again then.
         self.review_at = math.inf
+        #: The node has met the next hop of its bundles with a full buffer, and none of them has left since.
+        self.is_blocked = False
         #: Of the bundle that was booked last.
         self.last_rank: tuple[object, ...] = ()
         # Of the first copies by destination, and of all by priority.
@@ -128,6 +130,7 @@ class Bookings:
         self._counts[copy.bundle.destination] -= not copy.number
         self._priorities[copy.bundle.priority] -= 1
         self._bytes -= copy.bundle.size
+        self.is_blocked = False
         if receiver in timetable.up and receiver != copy.bundle.destination:
             own = self._departures.setdefault(slot, {})
             times = own[receiver][0] if receiver in own else 0

@@ -108,17 +108,22 @@ class Telling:
         return self._is_pressing and self._times_told < 2 * self._settings.hop_limit
 
     def _note_changes(self, table: Floats, bookings: Bookings, spans: Floats, now: float) -> None:
-        """A full buffer is not told to the next hops of the bundles that fill it.
+        """A full buffer is not told to the next hops of the bundles that fill it, nor to anyone while it is blocked.
 
-        Such a neighbour either makes room here by taking them, or is full too and must offer its own for a swap. If
-        both told each other that they are full, neither would offer anything again.
+        A next hop either makes room here by taking them, or is full too and must offer its own for a swap. If the
+        nodes of a pair or a ring all told each other that they are full, none would offer anything again.
         """
         if (table[:, FULL_UNTIL] > now).any():
-            is_next_hop = np.isin(spans[:, SPAN_PEER], self._classes.next_hops(bookings.destinations, now))
+            next_hops = self._classes.next_hops(bookings.destinations, now)
+            is_in_contact = any(self._timetable.numbers[name] in next_hops for name in self._timetable.up)
+            if is_in_contact and not bookings.is_blocked and not any(held.peer for held in bookings.held.values()):
+                bookings.is_blocked = True
+                self.note_change(now, is_pressing=False)
+            is_untold = np.isin(spans[:, SPAN_PEER], next_hops) | bookings.is_blocked
             as_if_empty = table.copy()
             as_if_empty[:, FULL_UNTIL] = -math.inf
-            self._adverts.note_changes(as_if_empty, bookings.loads, spans[is_next_hop], now)
-            spans = spans[~is_next_hop]
+            self._adverts.note_changes(as_if_empty, bookings.loads, spans[is_untold], now)
+            spans = spans[~is_untold]
         self._adverts.note_changes(table, bookings.loads, spans, now)
 
     def tell(self, bookings: Bookings, reach: Collection[str] | None, now: float) -> list[tuple[str, LiveAdvert]]:
