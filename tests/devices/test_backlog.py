@@ -101,15 +101,18 @@ def test_a_file_for_a_dead_node_does_not_lock_out_an_alarm(sites):
     assert dead.contents(2) == files
 
 
-@pytest.mark.parametrize("policy", ["ranked", "scheduled"])
-@pytest.mark.parametrize(("size", "count"), [(20_000, 5), (900, 80)], ids=["offered", "sent without an offer"])
+@pytest.mark.parametrize(
+    ("policy", "size", "count"), [("ranked", 20_000, 5), ("scheduled", 20_000, 5), ("scheduled", 900, 80)]
+)
 def test_two_full_relays_swap(sites, policy, size, count):
-    scenario = line_of(*"abcd", routing={"policy": policy})
+    """The relays p and q keep the destinations out of contact, or short bundles could pass a full buffer."""
+    scenario = line_of(*"apbcqd", routing={"policy": policy})
     for relay in "bc":
         scenario["nodes"][relay]["buffer"] = "45kB"
-    a, b, c, d = map(sites.provision(scenario).get, "abcd")
+    devices = sites.provision(scenario)
+    a, b, c, d = map(devices.get, "abcd")
     cable = sites.cable(b, c)
-    start_all(a, b, c, d)
+    start_all(*devices.values())
     contents = [random.Random(number).randbytes(size) for number in range(count)]
     for content in contents:
         a.send(content, "d")

@@ -208,12 +208,6 @@ class Receiver:
             session.promised = {}
             if is_any_refused and max(replies) >= Reply.LATER:
                 session.was_put_off = True
-                if self._swapping and not self._is_disk_full:
-                    # Devices send short bundles without an offer, so these may be all that the peer has tried.
-                    moves = zip(data.copies, data.moves, replies, strict=True)
-                    session.refused_sizes += [
-                        copy.bundle.size for copy, is_move, reply in moves if is_move and reply >= Reply.LATER
-                    ]
             if self._replicates:
                 session.undecided.difference_update(slots_of(compress(data.copies, map(not_, data.moves))))
         self._state.send(sender, Receipt(data.batch, replies))
