@@ -111,11 +111,10 @@ def with_created(report):
     return load({"duration": 9, "replay": replay, "traffic": str(saved(report))})
 
 
-@pytest.mark.parametrize(
-    "report", [CREATED_HEADER + CREATED, CREATED, CREATED_HEADER + CREATED.replace(".", ",").replace("\n", "\r\n")]
-)
-def test_the_ones_report_of_created_messages_is_traffic(report):
-    assert with_created(report).bundles == (
+@pytest.mark.parametrize("header", [CREATED_HEADER, "", "# seed 3\n"])
+@pytest.mark.parametrize("rows", [CREATED, CREATED.replace(".", ",").replace("\n", "\r\n")])
+def test_the_ones_report_of_created_messages_is_traffic(header, rows):
+    assert with_created(header + rows).bundles == (
         Bundle("M1", "1", "0", 2.5, expires_s=2.5 + 300 * 60, size=618834),
         Bundle("R_M1", "0", "1", 4, size=5000),
     )

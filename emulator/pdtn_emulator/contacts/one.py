@@ -192,7 +192,8 @@ def is_created_report(table: DelimitedTable) -> bool:
     """By its header or else by its first row, since a table of our own always has a header."""
     if any([key for key in map(header_key, cells) if key] == _CREATED_TITLES for _, cells in table.head[:_TITLE_ROWS]):
         return True
-    return any(len(cells) == 7 and is_time_like(cells[0]) and cells[6] in ("Y", "N") for _, cells in table.head[:1])
+    rows = [cells for _, cells in table.head[:_TITLE_ROWS] if cells[0][:1] != "#"]
+    return any(len(cells) == 7 and is_time_like(cells[0]) and cells[6] in ("Y", "N") for cells in rows[:1])
 
 
 def read_created_report(table: DelimitedTable, text: str, options: ReadOptions) -> Iterator[TrafficRow]:
