@@ -46,7 +46,8 @@ def test_a_long_pass_that_does_not_come_gives_way_to_the_next(sites):
 
     spans = {"sa": hours(0, 1), "ad": hours(0, 1), "sb": hours(2, 3), "bd": hours(4, 5, 0.5)}
     links = [{"between": list(pair), **span} for pair, span in spans.items()]
-    devices = sites.provision({"step": "2s", "duration": "6h", "links": links, "nodes": loopback(*"sabd")}, start="now")
+    scenario = {"step": "2s", "duration": "6h", "links": links, "nodes": loopback(*"sabd")}
+    devices = sites.provision(scenario, start="now", policy="ranked")
     start_all(*devices.values())
     source = devices["s"]
     source.wait_for_routes()

@@ -31,7 +31,7 @@ def earliest_arrival(plan, source, destination, sent):
 
 
 def predicted_arrivals(cases, sends):
-    scenario, found = load(cases / "ringroad.yaml", {"step": 1}), {}
+    scenario, found = load(cases / "ringroad.yaml", {"step": 1, "routing.policy": "ranked"}), {}
     for destination in {each[1] for each in sends}:
         reference = Reference(scenario)
         for source, _, sent in (each for each in sends if each[1] == destination):
