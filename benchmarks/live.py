@@ -13,7 +13,7 @@ from reference_data import CASES
 RUNS = 5
 WORK = {
     "217 nodes, epidemic": (CASES / "office15.yaml", "--policy", "epidemic"),
-    "a stream over four nodes": (CASES / "load/stream.yaml",),
+    "a stream over four nodes": (CASES / "load/stream.yaml", "--policy", "ranked"),
 }
 
 

@@ -29,8 +29,8 @@ class Growth:
     large: Arguments
 
 
-def run(scenario: object, flags: str = "--launcher sim") -> Arguments:
-    return *PDTN, "run", scenario, "--json", *flags.split()
+def run(scenario: object, flags: str = "--launcher sim", policy: str | None = None) -> Arguments:
+    return *PDTN, "run", scenario, "--json", *flags.split(), *(("--policy", policy) if policy else ())
 
 
 def changed(source: Path, target: Path, **keys: object) -> Path:
@@ -65,20 +65,19 @@ def ccsds(name: str, folder: Path, merge: str | None = None) -> Path:
 
 def all_work(folder: Path) -> list[Work]:
     office13, office15, load = CASES / "office13.yaml", CASES / "office15.yaml", CASES / "load"
-    opportunistic, epidemic = (f"--launcher sim --policy {each}" for each in ("opportunistic", "epidemic"))
     return [
         Work("help", (*PDTN, "--help")),
         Work("paper", run("paper", "--trials 1")),
-        Work("opportunistic-office13", run(office13, opportunistic), is_compared=True),
-        Work("opportunistic-office15", run(office15, opportunistic), is_compared=True),
+        Work("opportunistic-office13", run(office13, policy="opportunistic"), is_compared=True),
+        Work("opportunistic-office15", run(office15, policy="opportunistic"), is_compared=True),
         Work("opportunistic-any-to-any", run(load / "any_to_any.yaml"), is_compared=True),
-        Work("epidemic-office15", run(office15, epidemic), is_compared=True),
-        Work("stream", run(load / "stream.yaml"), is_compared=True),
-        Work("queue", run(load / "queue.yaml"), is_compared=True),
+        Work("epidemic-office15", run(office15, policy="epidemic"), is_compared=True),
+        Work("stream", run(load / "stream.yaml", policy="ranked"), is_compared=True),
+        Work("queue", run(load / "queue.yaml", policy="ranked"), is_compared=True),
         Work("mesh-1k", mesh(1000, folder), is_compared=True),
         Work("mesh-10k", mesh(10_000, folder), is_compared=True),
         Work("solver-office15", (Path(__file__).with_name("solve.py").resolve(), office15)),
-        Work("processes-office13", run(office13, "--broker mosquitto")),
+        Work("processes-office13", run(office13, "--broker mosquitto", "ranked")),
         Work("processes-guarantees", run(CASES / "mesh50.yaml", "")),
         Work("ccsds-mars", run(ccsds("mars-communication", folder, merge="10min"))),
         Work("ccsds-orbit", run(ccsds("low-earth-orbit", folder))),
@@ -88,14 +87,14 @@ def all_work(folder: Path) -> list[Work]:
 def all_growth(folder: Path) -> list[Growth]:
     queue, orbit = CASES / "load/queue.yaml", ccsds("low-earth-orbit", folder)
     flow = {"from": "a", "to": "b", "every": "400ms", "count": 40_000}
-    epidemic = "--launcher sim --policy epidemic"
-    ring_road = *PDTN, "routes", CASES / "ringroad.yaml", "--to", "1", "--json"
+    longer_queue = changed(queue, folder / "queue.yaml", traffic=[flow])
+    ring_road = *PDTN, "routes", CASES / "ringroad.yaml", "--to", "1", "--policy", "ranked", "--json"
     return [
-        Growth("bundles-queue", run(queue), run(changed(queue, folder / "queue.yaml", traffic=[flow]))),
+        Growth("bundles-queue", run(queue, policy="ranked"), run(longer_queue, policy="ranked")),
         Growth(
             "bundles-epidemic",
-            run(CASES / "office13.yaml", epidemic),
-            run(with_tenfold_traffic("office13", folder), epidemic),
+            run(CASES / "office13.yaml", policy="epidemic"),
+            run(with_tenfold_traffic("office13", folder), policy="epidemic"),
         ),
         Growth("nodes", mesh(1000, folder), mesh(10_000, folder)),
         Growth("duration", *(run(changed(orbit, folder / f"{each}.yaml", duration=each)) for each in ("6h", "60h"))),
