@@ -45,7 +45,7 @@ class _Saved(Struct):
 
 def _saved_in(store: SqliteStore) -> _Saved | None:
     """A store of format 1 has only the time."""
-    with contextlib.suppress(ValueError, msgspec.DecodeError):
+    with contextlib.suppress(ValueError):
         saved: float | _Saved = msgspec.json.decode(store.fact(_FACT) or b"", type=float | _Saved)
         return saved if isinstance(saved, _Saved) else _Saved(saved)
     return None

@@ -73,7 +73,7 @@ class Introductions:
         try:
             versions = msgspec.msgpack.decode(told, type=Versions) if told else _UNTOLD
             same = msgspec.msgpack.decode(told, type=_Introduction) if versions.protocol == PROTOCOL_VERSION else None
-        except (ValueError, RecursionError, msgspec.DecodeError):
+        except (ValueError, RecursionError):
             return "its introduction is malformed"
         self._heard[name] = versions
         if same:

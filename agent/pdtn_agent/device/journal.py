@@ -40,7 +40,7 @@ class Journal:
 
     def load(self, store: SqliteStore) -> None:
         if self._saved is None:
-            with contextlib.suppress(ValueError, msgspec.DecodeError):
+            with contextlib.suppress(ValueError):
                 self.counts.update(msgspec.json.decode(store.fact(COUNTS_FACT) or b"{}", type=dict[str, int]))
         self._saved = {}
 

@@ -125,5 +125,5 @@ class SavedState(Struct):
         """None if it is damaged, or another release has written it. Routing then starts afresh, which loses nothing."""
         try:
             return msgspec.msgpack.decode(zlib.decompress(packed), type=SavedState)
-        except (ValueError, zlib.error, msgspec.DecodeError):
+        except (ValueError, zlib.error):
             return None

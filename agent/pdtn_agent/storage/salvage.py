@@ -51,7 +51,7 @@ def copy_store(old: sqlite3.Connection, path: Path) -> None:
 def _is_copy(slot: Value, data: bytes) -> bool:
     try:
         return slot_of(msgspec.msgpack.decode(data, type=Copy)) == slot
-    except (ValueError, msgspec.DecodeError):
+    except ValueError:
         return False
 
 
@@ -68,7 +68,7 @@ def _table_of(values: list[Value], columns: dict[str, dict[str, str]]) -> str | 
                 return "facts"
             case [str(slot), bytes(data)]:
                 return "copies" if _is_copy(slot, data) else "payloads"
-    except (ValueError, TypeError, msgspec.DecodeError):
+    except (ValueError, TypeError):
         return None
     for table, kinds in columns.items():
         pairs = zip(values, kinds.values(), strict=False)
@@ -105,7 +105,7 @@ def salvage_store(damaged: Path, path: Path, original: Path) -> None:
         # An empty bundle is a damaged one, which the inbox will count.
         db.executemany("INSERT OR IGNORE INTO inbox VALUES (?, x'', x'')", zip(_indexed(damaged, "inbox", "id")))
         for (earlier,) in db.execute("SELECT value FROM facts WHERE name = ?", (LOST_FACT,)).fetchall():
-            with contextlib.suppress(ValueError, msgspec.DecodeError):
+            with contextlib.suppress(ValueError):
                 named.update(msgspec.msgpack.decode(earlier, type=list[str]))
         # A payload without its copy stays. It is the whole bundle, from which a device can make a new one.
         db.execute("DELETE FROM copies WHERE slot NOT IN (SELECT slot FROM payloads)")

@@ -54,7 +54,7 @@ def _stores_bundle(change: Change) -> bool:
 def _decoding() -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError, msgspec.DecodeError) as error:
+    except (ValueError, TypeError) as error:
         raise StoreDamagedError(f"a row makes no sense: {error}") from None
 
 

@@ -106,7 +106,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise InputError(f"{path} is missing; the folder is not that of a finished run") from None
-    except (OSError, EOFError, zlib.error, msgspec.DecodeError, ValueError) as error:
+    except (OSError, EOFError, zlib.error, ValueError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
 
 

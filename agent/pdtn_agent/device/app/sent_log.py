@@ -100,7 +100,7 @@ class SentLog:
         row = self._db.execute("SELECT sent FROM sent WHERE id = ?", (bundle_id,)).fetchone()
         try:
             return dict(msgspec.json.decode(row[0])) if row else None
-        except (ValueError, msgspec.DecodeError):
+        except ValueError:
             return None
 
     def _note(self, bundle_id: str, fate: str) -> None:
