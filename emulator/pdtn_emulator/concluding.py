@@ -15,6 +15,7 @@ from pdtn_emulator.central.run_forecasts import own_tables_of
 from pdtn_emulator.central.verdict import RoutingVerdict, verdicts
 from pdtn_emulator.engine.emulation import Emulation
 from pdtn_emulator.engine.reassembly import deciding_places
+from pdtn_emulator.engine.routing_controller import Snapshot
 from pdtn_emulator.report.writing import write_report
 from pdtn_emulator.results.bundle_table import BundleTable
 from pdtn_emulator.results.detailing import detail_of
@@ -82,9 +83,6 @@ def _summarised(
     instances = scenario.base_instances(scenario.destinations)
     found = [(each, snapshot) for snapshot in emulation.snapshots for each in verdicts(reference, snapshot, instances)]
     judged = [each for each, _ in found]
-    # Without a backhaul tables may lag, and a destination that is down has no routes to converge on.
-    ending = worst(judgement_of(*each, scenario) for each in found if scenario.has_backhaul and each[0].tables)
-    gave_up = ending.reason if ending.verdict == "gave_up" else None
     fates, samples = outcomes.fates(), samples_of(scenario, table)
     p90, p99 = tail_delays(table.delays_s)
 
@@ -114,7 +112,7 @@ def _summarised(
         predicted_delivered=expected("probability"),
         predicted_delivered_raw=expected("raw"),
         approximate=bool(table.forecast(attrgetter("is_approximate")).any()),
-        convergence=replace(_convergence(emulation, judged), gave_up=gave_up),
+        convergence=_convergence(emulation, judged, _why_routing_gave_up(scenario, found)),
         delivery=delivery_results(table, samples.is_exact),
         guarantees=guarantee_results(table, scenario.end_s, samples.is_exact),
         samples=samples,
@@ -127,7 +125,15 @@ def _summarised(
     )
 
 
-def _convergence(emulation: Emulation, judged: Sequence[RoutingVerdict]) -> Convergence:
+def _why_routing_gave_up(scenario: Scenario, found: Sequence[tuple[RoutingVerdict, Snapshot]]) -> str | None:
+    """Without a backhaul tables may lag, and a destination that is down has no routes. Neither counts as giving up."""
+    if not scenario.has_backhaul:
+        return None
+    ending = worst(judgement_of(routing, snapshot, scenario) for routing, snapshot in found if routing.tables)
+    return ending.reason if ending.verdict == "gave_up" else None
+
+
+def _convergence(emulation: Emulation, judged: Sequence[RoutingVerdict], gave_up: str | None) -> Convergence:
     connected = sum(verdict.connected_nodes for verdict in judged)
     return Convergence(
         messages=sum(each.messages for each in emulation.traffic),
@@ -141,6 +147,7 @@ def _convergence(emulation: Emulation, judged: Sequence[RoutingVerdict]) -> Conv
         rejected=sum(each.rejected for each in emulation.traffic),
         cut_off=sorted({node for verdict in judged for node in verdict.cut_off}),
         matching_share=1 - sum(len(verdict.wrong) for verdict in judged) / connected if connected else 1.0,
+        gave_up=gave_up,
     )
 
 

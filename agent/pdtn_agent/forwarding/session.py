@@ -11,6 +11,7 @@ from msgspec import Struct
 from pdtn_agent.forwarding.backlog import Backlog
 from pdtn_agent.policies.base import Handover, Peer
 from pdtn_agent.protocol.bundles import Bundle, Copy, OpenLink
+from pdtn_agent.protocol.forwarding import Waits
 
 
 class BatchItem(Struct, frozen=True, gc=False):
@@ -82,10 +83,10 @@ class PeerSession:
     promised: dict[str, int] = field(default_factory=dict)
     # We answered "later" or "full", and owe the peer a `Hello` once there is room.
     was_put_off: bool = False
-    # For swapping: the sizes of the copies that the peer would give up, and that we have had no room for since we last
-    # greeted it; and whom we have told it that we wait for.
+    # The sizes of the copies that the peer has offered for a swap, and we have refused, since we last greeted it.
     refused_sizes: list[int] = field(default_factory=list)
-    told_waits: dict[str, str] = field(default_factory=dict)
+    # The nodes that we were waiting for when we last told the peer that we are full.
+    told_waits: Waits = field(default_factory=dict)
     # The size that we have invited the peer to send beyond our capacity, and the slot that we then accepted.
     invited_bytes: int = 0
     swapped_in: str | None = None

@@ -11,7 +11,7 @@ Three rules keep the excess to one bundle, and keep it from causing the next dea
 - Giving the bundle up must leave the peer within its own capacity, so that they are never all beyond it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from pdtn_agent.forwarding.session import BatchItem, PeerSession
@@ -40,28 +40,26 @@ class Swapping:
         if waits is not None:
             refusals[peer].waits = _beyond(peer, waits, self._state.name)
 
-    def waits(self) -> Waits:
-        """The nodes that we wait for, directly or through others, each by one of the shortest ways."""
-        ways = [
-            (depth, node, waiter)
-            for peer, refusal in self._state.refusals.items()
-            if refusal.slots
-            for node, (depth, waiter) in [(peer, (0, self._state.name)), *refusal.waits.items()]
-        ]
-        waits: Waits = {}
-        for _, node, waiter in sorted(ways):
-            waits.setdefault(node, waiter)
-        return waits
-
     def tell_waits(self, session: PeerSession) -> Waits:
-        """For a verdict that says that we are full."""
-        session.told_waits = self.waits()
+        """For a verdict that says that we are full: the nodes that we wait for, each by one of the shortest ways."""
+        session.told_waits = {}
+        for _, node, waiter in sorted(self._ways()):
+            session.told_waits.setdefault(node, waiter)
         return session.told_waits
+
+    def _ways(self) -> Iterator[tuple[int, str, str]]:
+        """For each way in which we wait for a node: how many nodes lie between, that node, and the one before it."""
+        for peer, refusal in self._state.refusals.items():
+            if refusal.slots:
+                yield 0, peer, self._state.name
+                for node, (depth, waiter) in refusal.waits.items():
+                    yield depth, node, waiter
 
     def invites(self, session: PeerSession) -> bool:
         """Decide whether to greet a peer that was refused, so that it offers its bundles again.
 
-        That is for a swap, or else so that it hears of more nodes that we wait for, since it may close a ring.
+        We do that to take one of them in a swap. We also do it if we now wait for nodes that the peer has not heard of
+        from us. Our next verdict then names them, and the peer may find that it is part of a ring.
         """
         if not session.refused_sizes:
             return False
@@ -71,7 +69,7 @@ class Swapping:
             if size := next((size for size in session.refused_sizes if size <= room_bytes), 0):
                 session.invited_bytes = size
                 return True
-        return not self.waits().keys() - {session.peer.name} <= session.told_waits.keys()
+        return any(node != session.peer.name and node not in session.told_waits for _, node, _ in self._ways())
 
     def takes(self, session: PeerSession, copy: Copy) -> bool:
         """Judge a copy that does not fit, and that the peer offers for a swap."""
