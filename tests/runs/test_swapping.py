@@ -39,7 +39,7 @@ def assert_all_pass(scenario):
     assert all(played.peak_bytes.get(relay, 0) <= own["buffer"] + 10_000 for relay, own in scenario["nodes"].items())
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(24))
 @pytest.mark.parametrize("network", [full_relays, ring_of_full_relays])
 def test_no_tree_or_ring_of_full_relays_is_blocked(network, seed):
     assert_all_pass(network(seed, ["ranked", "cgr", "opportunistic"][seed % 3]))
