@@ -86,7 +86,7 @@ class Bookings:
         self.records: dict[tuple[float, float], Stalled] = {}
         #: A bundle that may not yet go back to a neighbour must be booked again then.
         self.review_at = math.inf
-        #: The node has met the next hop of its bundles with a full buffer, and none of them has left since.
+        #: While full, the node has met the next hop of its bundles and could send it none. None has left since.
         self.is_blocked = False
         #: Of the bundle that was booked last.
         self.last_rank: tuple[object, ...] = ()
